@@ -1,0 +1,38 @@
+"""Bayesian multinomial probit regression for Python, bridged to R."""
+
+from mnpbridge import orthant
+from mnpbridge.backends import RBackend
+from mnpbridge.backends.r.session import RError, RWarning
+from mnpbridge.core.errors import (
+    AccuracyWarning,
+    BackendUnavailableError,
+    DataError,
+    DataWarning,
+    TooExpensiveError,
+)
+from mnpbridge.model import MNProbit, load
+from mnpbridge.problem.prior import Prior
+from mnpbridge.results.comparison import compare
+from mnpbridge.results.results import MNProbitResults
+from mnpbridge.sun import SUN
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SUN",
+    "AccuracyWarning",
+    "BackendUnavailableError",
+    "DataError",
+    "DataWarning",
+    "MNProbit",
+    "MNProbitResults",
+    "Prior",
+    "RBackend",
+    "RError",
+    "RWarning",
+    "TooExpensiveError",
+    "compare",
+    "load",
+    "orthant",
+    "validate",
+]

@@ -1,0 +1,1 @@
+"""The bridge to R. The only user of rpy2."""

@@ -1,0 +1,101 @@
+# The R side of the bridge. This file is evaluated once, in an environment of its own.
+
+# Run one of the functions below. Conditions come back as values, and the user's random state
+# and generator are left as they were.
+guarded <- function(name, seed, ...) {
+  kind <- RNGkind()
+  state <- get0(".Random.seed", globalenv(), inherits = FALSE)
+  on.exit({
+    suppressWarnings(RNGkind(kind[1], kind[2], kind[3]))
+    if (is.null(state)) {
+      rm(".Random.seed", envir = globalenv())
+    } else {
+      assign(".Random.seed", state, envir = globalenv())
+    }
+  })
+  set.seed(seed, "Mersenne-Twister", "Inversion", "Rejection")
+  warnings <- character()
+  error <- character()
+  value <- withCallingHandlers(
+    tryCatch(get(name)(...), error = function(condition) {
+      error <<- conditionMessage(condition)
+      NULL
+    }),
+    warning = function(condition) {
+      warnings <<- union(warnings, conditionMessage(condition))
+      invokeRestart("muffleWarning")
+    },
+    message = function(condition) invokeRestart("muffleMessage")
+  )
+  list(value, warnings, error)
+}
+
+package_version_of <- function(package) {
+  loadNamespace(package)
+  as.character(utils::packageVersion(package))
+}
+
+r_version <- function() as.character(getRversion())
+
+normal_draws <- function(size, sigma) {
+  mvtnorm::rmvnorm(size, sigma = sigma, method = "chol")
+}
+
+rejection_draws <- function(size, mean, sigma) {
+  tmvtnorm::rtmvnorm(size, mean, sigma, lower = rep(0, length(mean)), algorithm = "rejection")
+}
+
+gibbs_draws <- function(size, mean, precision, start, thinning) {
+  tmvtnorm::rtmvnorm(
+    size, mean, H = precision, lower = rep(0, length(mean)), algorithm = "gibbs",
+    start.value = start, burn.in.samples = 0, thinning = thinning
+  )
+}
+
+# Both packages integrate by simulation. A seed for each block makes their answer a fixed
+# function of its input, so that coordinate ascent has a fixed point.
+truncated_moments <- function(package, means, sigmas, seeds) {
+  d <- nrow(means)
+  lower <- rep(0, d)
+  upper <- rep(Inf, d)
+  vapply(seq_along(seeds), function(i) {
+    set.seed(seeds[i])
+    sigma <- matrix(sigmas[, i], d, d)
+    if (package == "MomTrunc") {
+      found <- MomTrunc::meanvarTMD(lower, upper, means[, i], sigma, dist = "normal")
+      c(found$mean, found$varcov)
+    } else {
+      found <- tmvtnorm::mtmvnorm(means[, i], sigma, lower, upper)
+      c(found$tmean, found$tvar)
+    }
+  }, numeric(d + d * d))
+}
+
+as_chains <- function(draws, names, chains) {
+  colnames(draws) <- names
+  rows <- split(seq_len(nrow(draws)), rep(seq_len(chains), each = nrow(draws) / chains))
+  one <- function(kept) {
+    structure(draws[kept, , drop = FALSE], mcpar = c(1, length(kept), 1), class = "mcmc")
+  }
+  if (chains == 1) one(rows[[1]]) else structure(unname(lapply(rows, one)), class = "mcmc.list")
+}
+
+# A column as its kind, its values or codes, and its levels.
+describe_column <- function(x) {
+  if (!is.null(dim(x)) && NCOL(x) > 1 || is.list(x)) return(list("nested"))
+  if (inherits(x, c("Date", "POSIXt", "difftime"))) {
+    x <- factor(format(x))
+    return(list("date", as.numeric(x), levels(x)))
+  }
+  if (is.character(x) || is.factor(x)) {
+    coded <- as.factor(x)
+    return(list(if (is.factor(x)) "factor" else "text", as.numeric(coded), enc2utf8(levels(coded))))
+  }
+  list(if (is.logical(x)) "logical" else if (is.integer(x)) "integer" else "double", as.numeric(x))
+}
+
+describe_frame <- function(frame) {
+  if (!is.data.frame(frame)) return(list(character(), character(), list(describe_column(frame))))
+  rows <- if (.row_names_info(frame) > 0) enc2utf8(row.names(frame)) else character()
+  list(enc2utf8(names(frame)), rows, unname(lapply(frame, describe_column)))
+}

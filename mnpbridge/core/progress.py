@@ -1,0 +1,63 @@
+"""Progress bars, for work that turns out to be slow."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+
+_DELAY_SECONDS = 1.5
+_setting: ContextVar[bool | str] = ContextVar("progress", default="auto")
+
+
+@contextmanager
+def showing(setting: bool | str) -> Iterator[None]:
+    """Show bars always (True), never (False), or on a terminal and in a notebook ("auto")."""
+    token = _setting.set(setting)
+    try:
+        yield
+    finally:
+        _setting.reset(token)
+
+
+@contextmanager
+def bar(description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances a bar by some steps."""
+    setting = _setting.get()
+    wanted = _is_watched() if setting == "auto" else setting
+    appears = time.monotonic() + (0 if setting is True else _DELAY_SECONDS)
+    done = 0
+    shown: Any = None
+
+    def advance(steps: int) -> None:
+        nonlocal done, shown
+        done += steps
+        if shown is not None:
+            shown.update(steps)
+        elif wanted and time.monotonic() >= appears:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # Without ipywidgets, a text bar does as well.
+                from tqdm.auto import tqdm
+            shown = tqdm(desc=description, total=total, initial=done, leave=False)
+
+    try:
+        yield advance
+    finally:
+        if shown is not None:
+            shown.close()
+
+
+def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
+    """Iterate under a bar."""
+    with bar(description, total) as advance:
+        for item in items:
+            yield item
+            advance(1)
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,0 +1,132 @@
+"""Checked, labelled choice data, and new cases read in the same way."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core.errors import DataError, listing
+from mnpbridge.core.types import Array
+from mnpbridge.data import columns
+from mnpbridge.data.columns import Label
+from mnpbridge.data.design import Coefficients, Design
+from mnpbridge.data.encoder import Encoder
+from mnpbridge.data.layouts import Layout
+from mnpbridge.data.table import Table, Variable
+
+
+class NewCases(NamedTuple):
+    """Cases to predict. `design` holds the complete ones only."""
+
+    index: pd.Index
+    complete: Array
+    design: Design
+
+
+@dataclass(frozen=True)
+class ChoiceData:
+    """Everything that a model knows about its data."""
+
+    formula: str | None
+    response: str
+    layout: Layout
+    variables: dict[str, Variable]
+    encoder: Encoder
+    table: Table
+    design: Design
+    coefficients: Coefficients
+    choice: Array  # (n,) positions among the classes
+    weights: Array  # (n,) positive counts
+    dropped: int
+
+    @property
+    def classes(self) -> tuple[Label, ...]:
+        """The labels of the classes."""
+        return self.coefficients.classes
+
+    @property
+    def class_index(self) -> pd.Index:
+        """The classes, as the columns of a result."""
+        return columns.label_index(self.classes)
+
+    def encode(self, table: Table) -> Design:
+        """The design of complete cases, with the levels and transforms of the fitted ones."""
+        if not self.encoder.has_learnt:
+            self._learn_again()
+        return self.encoder.encode(table)
+
+    def new_cases(self, data: Any) -> NewCases:
+        """Read a table laid out like the fitted one; None stands for that one itself."""
+        if data is None:
+            return NewCases(self.table.index, np.ones(len(self.design), bool), self.design)
+        frame = self._matrix_frame(data) if self.layout.kind == "arrays" else columns.as_frame(data)
+        rows = self.layout.arrange(frame, self.classes)
+        covariates, attributes = {}, {}
+        for name, variable in self.variables.items():
+            found, is_attribute = rows.read(name, name in self.table.attributes)
+            column = variable.conform(found, name)
+            if variable.kind != "factor":
+                columns.require_finite(column, name)
+            (attributes if is_attribute else covariates)[name] = column
+        table = Table(rows.index, covariates, attributes, rows.available)
+        complete = table.available.any(axis=1)
+        for gap in (table.gaps() | rows.gaps).values():
+            complete &= ~gap
+        if not complete.any():
+            return NewCases(rows.index, complete, self.design.take(slice(0)))
+        kept = table if complete.all() else table.take(np.flatnonzero(complete))
+        return NewCases(rows.index, complete, self.encode(kept))
+
+    def _matrix_frame(self, exog: Any) -> pd.DataFrame:
+        names = list(self.variables)
+        if isinstance(exog, pd.Series) and set(names) <= set(map(str, exog.index)):
+            return columns.as_frame(exog)
+        is_one_row = len(names) > 1 and not hasattr(exog, "keys") and np.ndim(exog) == 1
+        frame, is_labelled = matrix_frame([exog] if is_one_row else exog)
+        if is_labelled and not (names == default_names(len(names)) and names[0] not in frame):
+            return frame
+        if frame.shape[1] != len(names):
+            raise DataError(
+                f"exog has {frame.shape[1]} columns, and the model has {len(names)}: "
+                f"{listing(names)}."
+            )
+        return frame.set_axis(names, axis=1)
+
+    def _learn_again(self) -> None:
+        encoder = Encoder(self.encoder.parts, self.encoder.booleans, self.encoder.context)
+        design = encoder.learn(self.table)[0]
+        for part in ("case", "shared", "specific"):
+            new, old = getattr(design, part), getattr(self.design, part)
+            margin = 1e-9 * np.abs(old).max(axis=0, initial=0.0)
+            if new.shape != old.shape or (np.abs(new - old) > margin).any():
+                raise DataError(
+                    f"The formula {self.formula!r} no longer gives the terms that were fitted: "
+                    "a function or value that it uses has changed."
+                )
+        vars(self.encoder).update(vars(encoder))
+
+
+def default_names(count: int) -> list[str]:
+    """x1, x2, …"""
+    return [f"x{j + 1}" for j in range(count)]
+
+
+def matrix_frame(exog: Any) -> tuple[pd.DataFrame, bool]:
+    """`exog` as a DataFrame, and whether its columns came with names."""
+    if isinstance(exog, pd.Series):
+        return exog.to_frame("x1" if exog.name is None else str(exog.name)), exog.name is not None
+    if hasattr(exog, "columns") or hasattr(exog, "keys") and not hasattr(exog, "toarray"):
+        return columns.as_frame(exog), True
+    if hasattr(exog, "toarray"):
+        exog = exog.toarray()
+    try:
+        matrix = exog if isinstance(exog, np.ndarray) else np.array(exog, dtype=object)
+        if matrix.dtype.names:
+            return columns.as_frame(matrix), True
+        if matrix.ndim in (1, 2):
+            frame = pd.DataFrame(matrix, copy=False)
+            return frame.set_axis(default_names(frame.shape[1]), axis=1), False
+    except ValueError:
+        pass
+    raise DataError("exog must be a matrix, with one row for each case.")

@@ -1,0 +1,251 @@
+"""Any table to a DataFrame, and any column to one of two plain forms.
+
+A clean column is an array of floats with NaN for missing values, or a Categorical.
+"""
+
+import datetime
+import decimal
+import numbers
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggestion, warn
+from mnpbridge.core.types import Array
+
+Column = Any  # Array | pd.Categorical
+Label = Any  # str | int | float | bool
+
+_NUMBER = re.compile(r"\s*[$€£]?\s*[-+−]?[$€£]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
+_DATE = re.compile(r"\s*(\d{4}-\d\d?-\d\d?|\d\d?[./-]\d\d?[./-]\d{4}|\d+/\d\d?/\d\d?)([ T].*)?")
+_YES_NO = {"yes": 1, "y": 1, "true": 1, "1": 1, "no": 0, "n": 0, "false": 0, "0": 0}
+
+
+class Clean(NamedTuple):
+    """A clean column, and what it was: "number", "boolean", "category", "text" or "date"."""
+
+    values: Column
+    kind: str
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A DataFrame whose column names are text. It may share memory with `data`."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame().T
+    elif _is_polars(data):
+        data = data.collect() if hasattr(data, "collect") else data
+        data = pd.DataFrame({name: as_series(data[name], name) for name in data.columns})
+    elif hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    elif isinstance(data, Mapping | list) or getattr(getattr(data, "dtype", None), "names", None):
+        one_row = isinstance(data, Mapping) and all(np.ndim(v) == 0 for v in data.values())
+        try:
+            data = pd.DataFrame([data] if one_row else data)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"The data do not form a table: {error}.") from None
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"The data must be a DataFrame or a dict of columns, not {type(data).__name__}."
+        )
+    return data.set_axis([str(name) for name in data.columns], axis=1)
+
+
+def as_series(values: Any, name: str) -> pd.Series:
+    """One column of any origin as a Series."""
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if _is_polars(values) and hasattr(values, "dtype"):
+        if str(values.dtype).startswith("Enum"):
+            return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
+        dtype = "category" if str(values.dtype).startswith("Categorical") else None
+        return pd.Series(values.to_numpy(), dtype=dtype)
+    if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    try:
+        if np.ndim(values) == 1:
+            return pd.Series(values)
+    except ValueError:
+        pass
+    raise DataError(f"{name} must be one column, with one value for each row.")
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars")
+
+
+def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
+    """The one column of that name."""
+    if not isinstance(name, str) or name not in frame.columns:
+        raise DataError(f"The data have no column {name!r}. {suggestion(name, frame.columns)}")
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"The data have {column.shape[1]} columns named {name!r}. Rename them.")
+    return column
+
+
+def clean(series: pd.Series, name: str) -> Clean:
+    """Sort a column into numbers or a factor. Numbers may share memory with `series`."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        series = pd.Series(series.array.__arrow_array__().to_pandas())  # type: ignore[attr-defined]
+        dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes = series.cat.codes.to_numpy()
+        return Clean(_factor(codes, dtype.categories, name, sort=False), "category")
+    if dtype.kind == "c":
+        raise DataError(f"Column {name!r} holds complex numbers, such as {show(series.iloc[0])}.")
+    if dtype.kind in "biuf":
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+        return Clean(values, "boolean" if dtype.kind == "b" else "number")
+    try:
+        codes, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"Column {name!r} holds containers, such as {series.iloc[0]!r}.") from None
+    items = list(distinct)
+    if all(isinstance(item, numbers.Real | decimal.Decimal | np.bool_) for item in items):
+        is_boolean = bool(items) and all(isinstance(item, bool | np.bool_) for item in items)
+        values = np.array([*map(float, items), np.nan])[codes]
+        return Clean(values, "boolean" if is_boolean else "number")
+    dated = any(isinstance(item, datetime.date | datetime.timedelta | pd.Period) for item in items)
+    return Clean(_factor(codes, items, name, sort=True), "date" if dated else "text")
+
+
+def plain_label(value: Any) -> Label:
+    """A label as text, a number or a boolean of Python's own."""
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    return value if type(value) in (str, int, float, bool) else str(value)
+
+
+def label_index(labels: Iterable[Label], name: str | None = None) -> pd.Index:
+    """An index that keeps each label's type."""
+    items = list(labels)
+    mixed = len({type(item) for item in items}) > 1
+    return pd.Index(items, dtype=object if mixed else None, name=name)
+
+
+def _factor(codes: Array, distinct: Iterable[Any], name: str, sort: bool) -> pd.Categorical:
+    """Blank text counts as missing."""
+    labels = [plain_label(item) for item in distinct]
+    levels = list(dict.fromkeys(label for label in labels if str(label).strip()))
+    if len({str(level) for level in levels}) < len(levels):
+        texts = [str(level) for level in levels]
+        twins = [level for level in levels if texts.count(str(level)) > 1]
+        raise DataError(f"Column {name!r} holds both {listing(twins, 2)}. Give it one type.")
+    if sort:
+        levels.sort(key=lambda level: (isinstance(level, str), level))
+    place = {level: i for i, level in enumerate(levels)}
+    recode = np.array([*(place.get(label, -1) for label in labels), -1])
+    return pd.Categorical.from_codes(recode[codes], label_index(levels))
+
+
+def labels_of(series: pd.Series, name: str) -> pd.Categorical:
+    """A column of labels as a Categorical, in which numbers and booleans keep their type."""
+    values, kind = clean(series, name)
+    if isinstance(values, pd.Categorical):
+        return values
+    require_finite(values, name)
+    if series.dtype.kind in "iu":  # Floats would merge long identifiers.
+        codes, distinct = pd.factorize(series, sort=True)
+        return pd.Categorical.from_codes(codes, pd.Index(distinct.tolist()))
+    codes, levels = pd.factorize(values, sort=True)
+    whole = series.dtype.kind == "O" and bool((levels % 1 == 0).all())
+    return pd.Categorical.from_codes(
+        codes, pd.Index(levels.astype(bool if kind == "boolean" else int if whole else float))
+    )
+
+
+def flags_of(series: pd.Series, name: str) -> Array:
+    """A column of 0/1, booleans or yes/no as 0, 1 and NaN."""
+    labels = labels_of(series, name).remove_unused_categories()
+    flags = []
+    for label in labels.categories:
+        flag = _YES_NO.get(label.strip().casefold()) if isinstance(label, str) else label
+        if flag not in (0, 1):
+            raise DataError(
+                f"Column {name!r} holds {show(label)}; it must be 0/1, True/False or yes/no."
+            )
+        flags.append(float(flag))
+    return np.array([*flags, np.nan])[labels.codes]
+
+
+def counts_of(series: pd.Series, name: str) -> Array:
+    """A column of frequency weights."""
+    values = clean(series, name).values
+    if isinstance(values, pd.Categorical):
+        raise DataError(f"{name!r} must hold counts, not {listing(values.categories, 1)}.")
+    require_finite(values, name)
+    wrong = (values < 0) | (values % 1 > 0)
+    if wrong.any():
+        raise DataError(
+            f"{name!r} holds the weight {show(values[wrong][0])}; frequency weights must be whole "
+            "numbers, and not negative."
+        )
+    return values
+
+
+def is_missing(column: Column) -> Array:
+    """Where a clean column has no value."""
+    return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)
+
+
+def require_finite(values: Array, name: str) -> None:
+    """Refuse infinities, and numbers whose squares would overflow."""
+    wrong = np.abs(values) > 1e100
+    if wrong.any():
+        raise DataError(
+            f"Column {name!r} holds {show(values[wrong][0])}. Remove or replace such values."
+        )
+
+
+def require_meant_as_factor(column: Clean, name: str) -> None:
+    """Refuse text that is really numbers, dates or an identifier."""
+    if column.kind not in ("text", "date"):
+        return
+    codes = column.values.codes
+    levels = list(column.values.categories)
+    counts = np.bincount(codes[codes >= 0], minlength=len(levels))
+    remedy = f"If it is meant as a factor, write C({name if name.isidentifier() else f'`{name}`'})."
+
+    def mostly(pattern: re.Pattern[str]) -> bool:
+        matches = np.array([bool(pattern.fullmatch(str(level))) for level in levels], bool)
+        return bool(2 * counts[matches].sum() >= counts.sum() or 2 * matches.sum() > len(levels))
+
+    if not levels:
+        return
+    if column.kind == "date" or mostly(_DATE):
+        raise DataError(
+            f"Column {name!r} holds dates or times, such as {levels[0]!r}. Convert it to a "
+            f"number, such as years since a start. {remedy}"
+        )
+    if mostly(_NUMBER):
+        unreadable = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").isna()
+        raise DataError(
+            f"Column {name!r} holds numbers as text, such as {levels[np.argmax(unreadable)]!r}. "
+            f"Convert it to numbers. {remedy}"
+        )
+    if len(levels) > max(10, counts.sum() / 2):
+        raise DataError(
+            f"Column {name!r} looks like an identifier: it has {len(levels):,} different values, "
+            f"such as {levels[0]!r}, in {counts.sum():,} rows. Leave it out. {remedy}"
+        )
+
+
+def warn_of_lookalikes(levels: Iterable[Label], name: str) -> None:
+    """Warn of labels that differ only in letter case or surrounding spaces."""
+    groups = defaultdict(list)
+    for level in levels:
+        groups[str(level).strip().casefold()].append(level)
+    alike = [listing(group) for group in groups.values() if len(group) > 1]
+    if alike:
+        warn(
+            f"Column {name!r} has labels that differ only in case or spaces, and they are kept "
+            f"apart: {'; '.join(alike[:5])}. Merge them if they mean the same.",
+            DataWarning,
+        )

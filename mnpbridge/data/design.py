@@ -1,0 +1,134 @@
+"""Design matrices, and where each coefficient stands."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core.errors import DataError, listing
+from mnpbridge.core.types import Array
+from mnpbridge.data.columns import Label, label_index
+
+SHARED = "(all)"
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The names and order of the coefficients: class by class, then the shared ones."""
+
+    classes: tuple[Label, ...]
+    base: int
+    case_terms: Sequence[str]
+    shared_terms: Sequence[str] = ()
+    specific_terms: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        names = pd.Index([*self.case_terms, *self.specific_terms])
+        if names.has_duplicates:
+            raise DataError(f"The term {listing(names[names.duplicated()])} is in the model twice.")
+        if self.shared_terms and SHARED in self.classes:
+            raise DataError(f"The label {SHARED!r} is kept for shared coefficients. Rename it.")
+
+    @cached_property
+    def others(self) -> Array:
+        """The J = L − 1 classes that are not the base."""
+        return np.delete(np.arange(len(self.classes)), self.base)
+
+    def from_base(self, utilities: Array) -> Array:
+        """Utilities (..., L) as their J differences from the base."""
+        return utilities[..., self.others] - utilities[..., [self.base]]
+
+    @cached_property
+    def _starts(self) -> Array:
+        widths = np.full(len(self.classes), len(self.case_terms) + len(self.specific_terms))
+        widths[self.base] = len(self.specific_terms)
+        return np.concatenate([[0], np.cumsum(widths)])
+
+    @property
+    def size(self) -> int:
+        """Q, the number of coefficients."""
+        return int(self._starts[-1]) + len(self.shared_terms)
+
+    @cached_property
+    def case_at(self) -> Array:
+        """(J, p) positions of the coefficients of case covariates."""
+        return self._starts[self.others, None] + np.arange(len(self.case_terms))
+
+    @cached_property
+    def specific_at(self) -> Array:
+        """(L, k) positions of the attributes' coefficients for each alternative."""
+        return self._starts[1:, None] + np.arange(-len(self.specific_terms), 0)
+
+    @cached_property
+    def shared_at(self) -> Array:
+        """(s,) positions of the shared coefficients."""
+        return np.arange(self._starts[-1], self.size)
+
+    @cached_property
+    def index(self) -> pd.MultiIndex:
+        """(alternative, term) for each coefficient."""
+        alternative, term = np.empty(self.size, int), np.empty(self.size, object)
+        alternative[self.case_at], term[self.case_at] = self.others[:, None], self.case_terms
+        alternative[self.specific_at] = np.arange(len(self.classes))[:, None]
+        term[self.specific_at] = self.specific_terms
+        alternative[self.shared_at], term[self.shared_at] = len(self.classes), self.shared_terms
+        return pair_index([*self.classes, SHARED], alternative, term)
+
+
+def pair_index(labels: Sequence[Label], codes: Array, terms: Sequence[str] | Array) -> pd.MultiIndex:
+    """An index of (labels[code], term), whose levels keep their order and types."""
+    used, alternative = np.unique(codes, return_inverse=True)
+    term, names = pd.factorize(pd.Index(terms))
+    levels = [label_index(labels[i] for i in used), names]
+    return pd.MultiIndex(levels, [alternative, term], names=["alternative", "term"])  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Design:
+    """The terms of n cases. Attributes of an alternative that is not on offer are zero."""
+
+    case: Array  # (n, p)
+    shared: Array  # (n, L, s)
+    specific: Array  # (n, L, k)
+    available: Array | None  # (n, L); None if everything is
+
+    def __len__(self) -> int:
+        return len(self.case)
+
+    def take(self, cases: Array | slice) -> "Design":
+        """The cases at these positions."""
+        available = None if self.available is None else self.available[cases]
+        return Design(self.case[cases], self.shared[cases], self.specific[cases], available)
+
+    def offered(self) -> Array:
+        """`available`, spelt out."""
+        return np.ones(self.shared.shape[:2], bool) if self.available is None else self.available
+
+    def utilities(self, beta: Array, layout: Coefficients) -> Array:
+        """Mean utilities (S, n, L) for S rows of coefficients."""
+        utility = np.zeros((len(beta), *self.shared.shape[:2]))
+        utility[:, :, layout.others] = self.case @ beta[:, layout.case_at].swapaxes(1, 2)
+        if layout.shared_terms:
+            utility += np.tensordot(beta[:, layout.shared_at], self.shared, (1, 2))
+        if layout.specific_terms:
+            utility += np.einsum("nlk,slk->snl", self.specific, beta[:, layout.specific_at])
+        return utility
+
+    def differences(self, layout: Coefficients, positions: Array) -> Array:
+        """(n, J, len(positions)): how these coefficients enter the differences from the base."""
+        column = np.full(layout.size, -1)
+        column[positions] = np.arange(len(positions))
+        rows = np.zeros((*self.shared.shape[:2], len(positions)))
+
+        def put(alternative: int, at: Array, values: Array) -> None:
+            wanted = column[at] >= 0
+            rows[:, alternative, column[at][wanted]] = values[:, wanted]
+
+        for j, alternative in enumerate(layout.others):
+            put(alternative, layout.case_at[j], self.case)
+        for alternative in range(len(layout.classes)):
+            put(alternative, layout.shared_at, self.shared[:, alternative])
+            put(alternative, layout.specific_at[alternative], self.specific[:, alternative])
+        return rows[:, layout.others] - rows[:, [layout.base]]

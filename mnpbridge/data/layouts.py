@@ -1,0 +1,206 @@
+"""The layouts of a user's table, and how each is brought into the shape of a Table."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core.errors import DataError, listing, show
+from mnpbridge.core.types import Array
+from mnpbridge.data import columns
+from mnpbridge.data.columns import Clean, Column, Label, column_of, is_missing
+from mnpbridge.data.table import positions_among
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to find cases and alternatives. `kind` is "arrays", "formula", "long" or "wide"."""
+
+    kind: str
+    case: str = ""
+    alt: str = ""
+    sep: str = "."
+    available: str | None = None
+
+    def arrange(self, frame: pd.DataFrame, classes: Sequence[Label]) -> "Rows":
+        """A reader of `frame`."""
+        return {"long": LongRows, "wide": WideRows}.get(self.kind, Rows)(frame, self, classes)
+
+
+class Rows:
+    """One row a case."""
+
+    def __init__(self, frame: pd.DataFrame, layout: Layout, classes: Sequence[Label]) -> None:
+        self.frame, self.layout, self.classes = frame, layout, tuple(classes)
+        self.index: pd.Index = frame.index
+        self.available: Array = np.ones((len(frame), len(classes)), bool)
+        #: Cases made incomplete by a column of the layout itself.
+        self.gaps: dict[str, Array] = {}
+
+    def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
+        """A variable, and whether it is an attribute. None leaves that to the data."""
+        return columns.clean(column_of(self.frame, name), name), False
+
+    def per_case(self, column: Column, name: str) -> Column:
+        """A column with one value for each row, reduced to one for each case."""
+        return column
+
+    def _offer(self, flags: Array, name: str) -> None:
+        self.available = flags > 0
+        self.gaps[name] = np.isnan(flags).any(axis=1)
+
+
+class WideRows(Rows):
+    """One row a case, and a column for each attribute and alternative."""
+
+    def __init__(self, frame: pd.DataFrame, layout: Layout, classes: Sequence[Label]) -> None:
+        super().__init__(frame, layout, classes)
+        if layout.available is not None:
+            names = self._names(layout.available)
+            flags = [columns.flags_of(column_of(frame, name), name) for name in names]
+            self._offer(np.column_stack(flags), layout.available)
+
+    def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
+        """A variable, and whether it is an attribute. None leaves that to the data."""
+        has_columns = name in wide_stems(self.frame.columns, self.classes, self.layout.sep)
+        if is_attribute is False and has_columns and name not in self.frame.columns:
+            raise DataError(
+                f"{name!r} has a column for each alternative, so it cannot be a case covariate. "
+                "Move it to the first or third part of the formula."
+            )
+        if not (has_columns if is_attribute is None else is_attribute):
+            return super().read(name, False)
+        parts = [column_of(self.frame, each) for each in self._names(name)]
+        cleaned = [columns.clean(part, str(part.name)) for part in parts]
+        if any(kind == "number" and not is_missing(values).all() for values, kind in cleaned):
+            for part, column in zip(parts, cleaned, strict=True):
+                columns.require_meant_as_factor(column, str(part.name))
+        values, kind = columns.clean(pd.concat(parts, ignore_index=True), name)
+        if kind == "text" and all(column.kind == "category" for column in cleaned):
+            kind = "category"
+        by_case = np.arange(len(values)).reshape(len(parts), -1).T.ravel()
+        return Clean(values[by_case], kind), True
+
+    def _names(self, stem: str) -> list[str]:
+        sep, names = self.layout.sep, []
+        for label in self.classes:
+            texts = _spellings(label)
+            options = [f"{stem}{sep}{text}" for text in texts]
+            options += [f"{text}{sep}{stem}" for text in texts]
+            found = [option for option in options if option in self.frame.columns]
+            if not found:
+                raise DataError(
+                    f"The data have no column {options[0]!r}. {stem!r} needs a column for each "
+                    f"alternative, joined by sep={sep!r}."
+                )
+            names.append(found[0])
+        return names
+
+
+def wide_stems(names: Collection[str], classes: Sequence[Label], sep: str) -> list[str]:
+    """The attributes that columns such as `price.bus` or `bus.price` stand for."""
+    stems = []
+    for text in (text for label in classes for text in _spellings(label)):
+        stems += [name.removesuffix(sep + text) for name in names if name.endswith(sep + text)]
+        stems += [name.removeprefix(text + sep) for name in names if name.startswith(text + sep)]
+    return [stem for stem in dict.fromkeys(stems) if stem]
+
+
+def unchosen_alternatives(
+    names: Collection[str], stems: Sequence[str], classes: Sequence[Label], sep: str
+) -> list[str]:
+    """Alternatives that nobody chose, but for which every attribute has a column."""
+    if not sep or not stems:
+        return []
+    endings = [
+        {name.removeprefix(stem + sep) for name in names if name.startswith(stem + sep)}
+        for stem in stems
+    ]
+    known = {text for label in classes for text in _spellings(label)}
+    return sorted(ending for ending in set.intersection(*endings) - known if sep not in ending)
+
+
+def _spellings(label: Label) -> list[str]:
+    whole = isinstance(label, float) and label.is_integer()
+    return [str(int(label)), str(label)] if whole else [str(label)]
+
+
+class LongRows(Rows):
+    """One row for each case and alternative, in any order. Cases come out sorted."""
+
+    def __init__(self, frame: pd.DataFrame, layout: Layout, classes: Sequence[Label]) -> None:
+        super().__init__(frame, layout, classes)
+        cases = columns.labels_of(column_of(frame, layout.case), layout.case)
+        cases = cases.remove_unused_categories()
+        orphans = np.flatnonzero(cases.codes < 0)
+        if len(stray := orphans[frame.iloc[orphans].notna().any(axis=1).to_numpy()]):
+            raise DataError(
+                f"Column {layout.case!r} is missing in rows {listing(frame.index[stray])}, so "
+                "their cases are unknown. Fill it in, or remove those cases."
+            )
+        self.index = cases.categories.rename(layout.case)
+        self._case = cases.codes.astype(np.int64)
+        labels = columns.labels_of(column_of(frame, layout.alt), layout.alt)
+        alt = positions_among(labels, self.classes, layout.alt)
+        self.gaps[layout.alt] = self._any_in_case(alt < 0)
+        placed = np.flatnonzero((self._case >= 0) & (alt >= 0))
+        cells = self._case[placed] * len(classes) + alt[placed]
+        self._require_once(cells)
+        #: The row of each case and alternative, or −1.
+        self._row = np.full(len(self.index) * len(classes), -1)
+        self._row[cells] = placed
+        self.available = (self._row >= 0).reshape(-1, len(classes))
+        if layout.available is not None:
+            flags = columns.flags_of(column_of(frame, layout.available), layout.available)
+            self._offer(np.where(self.available, self.grid(flags), 0.0), layout.available)
+
+    def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
+        """A variable, and whether it is an attribute. None leaves that to the data."""
+        values, kind = columns.clean(column_of(self.frame, name), name)
+        if self._varies(values).any() if is_attribute is None else is_attribute:
+            return Clean(_pick(values, self._row), kind), True
+        return Clean(self.per_case(values, name), kind), False
+
+    def per_case(self, column: Column, name: str) -> Column:
+        """The one value of each case, which is missing if it is in any row on offer."""
+        varies = self._varies(column)
+        if varies.any():
+            raise DataError(
+                f"{name!r} must be the same in all rows of a case, but varies within the cases "
+                f"{listing(self.index[varies])}. An attribute of the alternatives belongs in the "
+                "first or third part of the formula."
+            )
+        rows = self._row.reshape(len(self.index), -1)
+        offered = np.where(self.available, rows, -1)
+        gap = (is_missing(column)[offered] & (offered >= 0)).any(axis=1)
+        return _pick(column, np.where(gap, -1, offered.max(axis=1)))
+
+    def grid(self, values: Array) -> Array:
+        """Numbers as (n, L), with NaN where there is no row."""
+        return _pick(values, self._row).reshape(len(self.index), -1)
+
+    def _varies(self, column: Column) -> Array:
+        if isinstance(column, pd.Categorical):
+            column = np.where(column.codes < 0, np.nan, column.codes)
+        grid = np.where(self.available, self.grid(column), np.nan)
+        return np.fmax.reduce(grid, axis=1) > np.fmin.reduce(grid, axis=1)
+
+    def _any_in_case(self, rows: Array) -> Array:
+        return np.bincount(self._case[rows & (self._case >= 0)], minlength=len(self.index)) > 0
+
+    def _require_once(self, cells: Array) -> None:
+        case, alt = np.divmod(np.flatnonzero(np.bincount(cells) > 1), len(self.classes))
+        if len(case):
+            raise DataError(
+                f"The alternative {show(self.classes[alt[0]])} is repeated in case "
+                f"{show(self.index[case[0]])}. Cases with a repeated alternative: "
+                f"{listing(self.index[np.unique(case)])}. Column {self.layout.case!r} must "
+                "identify one choice."
+            )
+
+
+def _pick(column: Column, rows: Array) -> Any:
+    """`column[rows]`, with a missing value for −1."""
+    return pd.api.extensions.take(column, rows, allow_fill=True)

@@ -1,0 +1,286 @@
+"""From what a constructor is given to ChoiceData."""
+
+from collections.abc import Mapping, Sized
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core import checks
+from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, warn
+from mnpbridge.core.types import Array
+from mnpbridge.data import columns, layouts, response, syntax, terms
+from mnpbridge.data.choices import ChoiceData, matrix_frame
+from mnpbridge.data.columns import Column, Label, column_of
+from mnpbridge.data.design import Coefficients
+from mnpbridge.data.encoder import Encoder
+from mnpbridge.data.layouts import Layout, LongRows, Rows
+from mnpbridge.data.table import Table, Variable, positions_among
+
+
+@dataclass(frozen=True)
+class Options:
+    """The constructors' options that concern the data."""
+
+    base: Any = None
+    freq_weights: Any = None
+    missing: str = "drop"
+
+
+@dataclass
+class _Draft:
+    """The variables of all cases, complete or not."""
+
+    rows: Rows
+    response: str
+    outcome: Column  # labels (n,), or flags (n, L) for long data
+    table: Table
+    booleans: list[str]
+
+
+def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
+    """A response and a matrix of numbers."""
+    frame, _ = matrix_frame(exog)
+    series = _aligned(endog, frame, "endog", by_position=not hasattr(exog, "index"))
+    if isinstance(endog, pd.Series) and not isinstance(exog, pd.DataFrame | pd.Series):
+        frame = frame.set_axis(endog.index, axis=0)
+    name = "y" if series.name is None else str(series.name)
+    labels = response.read_labels(series, name)
+    rows = Rows(frame, Layout("arrays"), list(labels.categories))
+    table, booleans = _read_variables(rows, dict.fromkeys(frame.columns, False), exempt=set())
+    for column, values in table.covariates.items():
+        if isinstance(values, pd.Categorical):
+            raise DataError(
+                f"Column {column!r} of exog holds {listing(values.categories, 1)}, not numbers. "
+                "Use MNProbit.from_formula for factors."
+            )
+    encoder = Encoder((None, None, None), tuple(booleans))
+    return _complete(_Draft(rows, name, labels, table, booleans), encoder, None, options)
+
+
+def from_formula(
+    text: str, data: Any, layout: Layout, scope: Mapping[str, Any], options: Options
+) -> ChoiceData:
+    """A formula and a table, in any layout."""
+    frame = columns.as_frame(data)
+    weights = [options.freq_weights] if isinstance(options.freq_weights, str) else []
+    reserved = [layout.case, layout.alt, layout.available or "", *weights]
+    formula = syntax.parse(text, list(frame.columns), reserved)
+    name, series = _read_response(formula.response, frame, scope)
+    if layout.kind == "long":
+        offered = columns.labels_of(column_of(frame, layout.alt), layout.alt)
+        classes = list(offered.remove_unused_categories().categories)
+    else:
+        outcome = response.read_labels(series, name)
+        classes = list(outcome.categories)
+    if not len(frame):
+        raise DataError("The data have no rows.")
+    names = list(frame.columns)
+    if layout.kind == "wide":
+        names += layouts.wide_stems(frame.columns, classes, layout.sep)
+        formula = syntax.parse(text, names, [*reserved, *names[frame.shape[1] :]])
+        classes = _with_unchosen(classes, series, formula, names[frame.shape[1] :], frame, layout)
+    parts = _name_parts(formula, layout)
+    context = _read_context(formula.parts, names, scope, len(frame))
+    known = set(names)
+    roles: dict[str, bool | None] = {
+        variable: None if i else False
+        for i, part in reversed(list(enumerate(parts)))
+        for variable in terms.variables_in(part or "", known)
+    }
+    if name in roles:
+        raise DataError(f"The response {name!r} is also among the terms of the formula.")
+    if len(classes) < 2:
+        response.require_classes(classes, layout.alt or name)
+    rows = layout.arrange(frame, classes)
+    if isinstance(rows, LongRows):
+        flags = columns.flags_of(series, name)
+        outcome = rows.grid(flags)
+        rows.gaps[name] = (np.isnan(outcome) & rows.available).any(axis=1)
+    order = terms.variables_in(" + ".join(formula.parts), known)
+    table, booleans = _read_variables(
+        rows, {variable: roles[variable] for variable in order}, _exempt(formula.parts, context)
+    )
+    draft = _Draft(rows, name, outcome, table, booleans)
+    return _complete(draft, Encoder(parts, tuple(booleans), context), text, options)
+
+
+def _read_response(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> tuple[str, pd.Series]:
+    if name := syntax.sole_name(text):
+        return name, column_of(frame, name)
+    if name := syntax.sole_argument(text, "C"):
+        return name, pd.Series(columns.labels_of(column_of(frame, name), name))
+    context = _read_context([text], list(frame.columns), scope, len(frame))
+    names = terms.variables_in(text, frame.columns)
+    used = {name: columns.clean(column_of(frame, name), name).values for name in names}
+    if len(syntax.split(text, "+")) > 1:
+        raise DataError(f"The response {text!r} must be one column. Put arithmetic inside I().")
+    series = columns.as_series(terms.evaluate_response(text, used, len(frame), context), text)
+    known = ~np.any([columns.is_missing(column) for column in used.values()], axis=0)
+    return text, pd.Series(response.read_labels(series, text)).where(known)
+
+
+def _name_parts(formula: syntax.Formula, layout: Layout) -> tuple[str, str | None, str | None]:
+    """The case covariates, shared attributes and specific attributes."""
+    parts = formula.parts
+    if layout.kind == "formula":
+        if len(parts) > 1:
+            raise DataError("A formula with | has attributes: use from_long or from_wide.")
+        return parts[0], None, None
+    if len(parts) > 3:
+        raise DataError(f"A formula has at most three parts, not {len(parts)}.")
+    if len(parts) == 1:  # As in mlogit, a lone part may itself remove the constants.
+        removes = "0" in syntax.split(parts[0], "+") or "1" in syntax.split(parts[0], "-")[1:]
+        return "0" if removes else "1", parts[0], None
+    return parts[1], parts[0], parts[2] if len(parts) == 3 else None
+
+
+def _with_unchosen(
+    classes: list[Label],
+    series: pd.Series,
+    formula: syntax.Formula,
+    stems: list[str],
+    frame: pd.DataFrame,
+    layout: Layout,
+) -> list[Label]:
+    used = terms.variables_in(" + ".join(formula.parts), stems)
+    extra: list[Label] = layouts.unchosen_alternatives(frame.columns, used, classes, layout.sep)
+    if classes and not isinstance(classes[0], str):
+        extra = [type(classes[0])(text) for text in extra if text.isdigit()]
+    if not extra:
+        return classes
+    is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    order = list(series.cat.categories) if is_categorical else sorted([*classes, *extra])
+    return [label for label in dict.fromkeys([*order, *extra]) if label in [*classes, *extra]]
+
+
+def _read_context(
+    texts: Any, names: list[str], scope: Mapping[str, Any], rows: int
+) -> dict[str, Any]:
+    """The caller's objects that the formula uses. A stray column among them would not follow rows."""
+    context = syntax.referenced(texts, names, scope)
+    terms_alone = {use.name for text in texts for use in syntax.uses(text) if use.inside is None}
+    for name, value in list(context.items()):
+        is_column = isinstance(value, Sized) and not isinstance(value, type) and np.ndim(value) > 0
+        is_value = not callable(value) and not hasattr(value, "__spec__")
+        if is_value and (name in terms_alone or (is_column and len(value) == rows)):
+            del context[name]
+    for text in texts:
+        terms.require_known(text, names, context)
+    return context
+
+
+def _exempt(texts: tuple[str, ...], context: Mapping[str, Any]) -> set[str]:
+    """Variables that only C() or the caller's own functions see, and which may be any text."""
+    found = [use for text in texts for use in syntax.uses(text)]
+    own = {"C", *(name for name, value in context.items() if callable(value))}
+    return {use.name for use in found} - {use.name for use in found if use.inside not in own}
+
+
+def _read_variables(
+    rows: Rows, roles: Mapping[str, bool | None], exempt: set[str]
+) -> tuple[Table, list[str]]:
+    covariates, attributes, booleans = {}, {}, []
+    for name, role in roles.items():
+        found, is_attribute = rows.read(name, role)
+        if name not in exempt and name != rows.layout.alt:
+            columns.require_meant_as_factor(found, name)
+        if found.kind == "boolean":
+            booleans.append(name)
+        (attributes if is_attribute else covariates)[name] = found.values
+    return Table(rows.index, covariates, attributes, rows.available), booleans
+
+
+def _aligned(values: Any, frame: pd.DataFrame, name: str, by_position: bool = False) -> pd.Series:
+    series = columns.as_series(values, name)
+    if len(series) != len(frame):
+        raise DataError(f"{name} has {len(series):,} values, and the data have {len(frame):,} rows.")
+    if isinstance(values, pd.Series) and not by_position and not series.index.equals(frame.index):
+        raise DataError(
+            f"The index of {name} differs from that of the data, so their rows may not match. "
+            "Align them, or pass a plain array."
+        )
+    return series
+
+
+def _read_weights(rows: Rows, given: Any) -> tuple[str, Array]:
+    if given is None:
+        return "freq_weights", np.ones(len(rows.index))
+    name = given if isinstance(given, str) else "freq_weights"
+    series = column_of(rows.frame, name) if name is given else _aligned(given, rows.frame, name)
+    return name, rows.per_case(columns.counts_of(series, name), name)
+
+
+def _complete_cases(draft: _Draft, options: Options) -> tuple[Array, Array, int]:
+    """The positions and weights of the cases to fit, and how many were incomplete."""
+    checks.one_of("missing", options.missing, ("drop", "raise"))
+    weight_name, weights = _read_weights(draft.rows, options.freq_weights)
+    gaps = draft.table.gaps() | draft.rows.gaps | {weight_name: np.isnan(weights)}
+    if isinstance(draft.outcome, pd.Categorical):
+        gaps = {draft.response: draft.outcome.codes < 0} | gaps
+    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    incomplete = np.zeros(len(weights), bool)
+    for gap in gaps.values():
+        incomplete |= gap
+    counts = [f"{gap.sum():,} in {name!r}" for name, gap in gaps.items()]
+    where = ", ".join(counts[:10]) + (", …" if len(counts) > 10 else "")
+    kept = np.flatnonzero(~incomplete & (weights > 0))
+    if gaps and options.missing == "raise":
+        cases = listing(draft.table.index[incomplete])
+        raise DataError(f"Values are missing ({where}), in the cases {cases}, and missing='raise'.")
+    if not len(kept):
+        reason = f"missing values: {where}" if gaps else "no row has a positive weight"
+        raise DataError(f"No rows are left to fit ({reason}).")
+    if gaps:
+        warn(
+            f"Dropped {incomplete.sum():,} of {len(weights):,} cases for missing values: {where}.",
+            DataWarning,
+        )
+    return kept, weights[kept], int(incomplete.sum())
+
+
+def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Options) -> ChoiceData:
+    kept, weights, dropped = _complete_cases(draft, options)
+    table, layout = draft.table.take(kept), draft.rows.layout  # a copy, never the caller's memory
+    classes = tuple(columns.plain_label(label) for label in draft.rows.classes)
+    if layout.kind == "long":
+        choice = response.choice_from_flags(draft.outcome[kept], table.index, draft.response)
+    else:
+        labels = draft.outcome[kept].remove_unused_categories()
+        if layout.kind != "wide":
+            classes = tuple(columns.plain_label(label) for label in labels.categories)
+            table = replace(table, available=np.ones((len(kept), len(classes)), bool))
+        choice = positions_among(labels, classes, draft.response)
+    response.require_classes(classes, layout.alt or draft.response)
+    response.require_available(choice, table.available, table.index, classes)
+    table, variables = _fix_levels(table, draft.booleans)
+    design, names = encoder.learn(table)
+    coefficients = Coefficients(classes, response.find_base(options.base, classes), *names)
+    if coefficients.size == 0:
+        raise DataError("The model has no terms. Give it an intercept or a covariate.")
+    if coefficients.size > checks.MAX_COEFFICIENTS:
+        raise TooExpensiveError(
+            f"{coefficients.size:,} coefficients are above the limit of {checks.MAX_COEFFICIENTS:,}."
+        )
+    return ChoiceData(
+        formula, draft.response, layout, variables, encoder, table, design, coefficients,
+        choice, weights, dropped,
+    )  # fmt: skip
+
+
+def _fix_levels(table: Table, booleans: list[str]) -> tuple[Table, dict[str, Variable]]:
+    """Blank what is not on offer, keep the levels that occur, and record each variable's kind."""
+    variables, changed = {}, {}
+    for name, column in (table.covariates | table.attributes).items():
+        if name in table.attributes:
+            column[~table.available.ravel()] = np.nan
+        if isinstance(column, pd.Categorical):
+            changed[name] = column.remove_unused_categories()
+            levels = tuple(columns.plain_label(level) for level in changed[name].categories)
+            columns.warn_of_lookalikes(levels, name)
+            variables[name] = Variable("factor", levels)
+        else:
+            columns.require_finite(column, name)
+            variables[name] = Variable("boolean" if name in booleans else "number")
+    return table.with_columns(changed), variables

@@ -1,0 +1,79 @@
+"""The response: its classes, the base, and which alternative each case chose."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core.checks import MAX_CLASSES
+from mnpbridge.core.errors import DataError, listing, show, suggestion
+from mnpbridge.core.types import Array
+from mnpbridge.data import columns
+from mnpbridge.data.columns import Label
+
+# More different numbers than this are a measurement, unless the user makes them a Categorical.
+_MOST_NUMERIC_CLASSES = 30
+
+
+def read_labels(series: pd.Series, name: str) -> pd.Categorical:
+    """The response of data with one row a case."""
+    labels = columns.labels_of(series, name).remove_unused_categories()
+    levels = labels.categories
+    if levels.dtype.kind in "iuf" and not isinstance(series.dtype, pd.CategoricalDtype):
+        fractions = levels[levels.to_numpy() % 1 != 0]
+        rarely_repeats = len(levels) > min(len(labels) / 2, 10)
+        if len(levels) > _MOST_NUMERIC_CLASSES or (len(fractions) and rarely_repeats):
+            raise DataError(
+                f"The response {name!r} looks continuous: it has {len(levels):,} different values, "
+                f"such as {show([*fractions, *levels][0])}. If these are classes, make it a "
+                "pandas Categorical."
+            )
+    return labels
+
+
+def require_classes(classes: Sequence[Label], name: str) -> None:
+    """Refuse too few classes or too many, and warn of labels that look alike."""
+    if len(classes) < 2:
+        found = f"the single class {show(classes[0])}" if len(classes) else "no values"
+        raise DataError(f"Column {name!r} has {found}; a model needs at least two classes.")
+    if len(classes) > MAX_CLASSES:
+        raise DataError(
+            f"Column {name!r} has {len(classes):,} classes, such as {listing(classes, 3)}; "
+            f"the limit is {MAX_CLASSES}."
+        )
+    columns.warn_of_lookalikes(classes, name)
+
+
+def find_base(base: Any, classes: Sequence[Label]) -> int:
+    """The position of the base class."""
+    if base is None:
+        return 0
+    label = columns.plain_label(base)
+    if label not in classes:
+        raise DataError(f"base={show(base)} is not one of the classes. {suggestion(base, classes)}")
+    return classes.index(label)
+
+
+def choice_from_flags(flags: Array, index: pd.Index, name: str) -> Array:
+    """The chosen alternative of each case, from (n, L) flags."""
+    chosen = (flags == 1).sum(axis=1)
+    for wrong, fault in ((chosen == 0, "no alternative"), (chosen > 1, "more than one alternative")):
+        if wrong.any():
+            raise DataError(
+                f"Column {name!r} marks {fault} as chosen in the cases {listing(index[wrong])}. "
+                "Each case needs exactly one."
+            )
+    return (flags == 1).argmax(axis=1)
+
+
+def require_available(
+    choice: Array, available: Array, index: pd.Index, classes: Sequence[Label]
+) -> None:
+    """Refuse a choice of an alternative that was not on offer."""
+    wrong = ~available[np.arange(len(choice)), choice]
+    if wrong.any():
+        raise DataError(
+            f"The chosen alternative ({listing(classes[i] for i in np.unique(choice[wrong]))}) is "
+            f"not available in the cases {listing(index[wrong])}."
+        )

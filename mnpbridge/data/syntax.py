@@ -1,0 +1,149 @@
+"""The text of a formula: its response, its parts and the names that it uses."""
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from mnpbridge.core.errors import DataError
+
+_TOKEN = re.compile(
+    r"""`(?P<quoted>[^`]*)`
+    | Q\(\s*(?P<mark>['"])(?P<q>.*?)(?P=mark)\s*\)
+    | '[^']*' | "[^"]*"
+    | (?P<name>[^\W\d][\w.\u0300-\u036f\u0900-\u0dff\u0e00-\u0eff]*)
+    | \d[\w.]* | \.\d+ | \s+ | .""",
+    re.VERBOSE | re.DOTALL,
+)
+
+
+class Use(NamedTuple):
+    """A name in a formula, and the function whose brackets it stands in."""
+
+    name: str
+    inside: str | None
+    is_call: bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`response ~ part | part | part`, with awkward column names in backticks."""
+
+    response: str
+    parts: tuple[str, ...]
+
+
+def parse(text: Any, columns: Collection[str], reserved: Collection[str] = ()) -> Formula:
+    """Split a formula. A dot becomes all columns but the response's and the reserved ones."""
+    if not isinstance(text, str):
+        raise DataError(f"The formula must be text, such as 'y ~ x', not {type(text).__name__}.")
+    known = set(columns)
+    sides = split("".join(_protected(token, known) for token in _TOKEN.finditer(text)), "~")
+    if len(sides) != 2 or not all(sides):
+        raise DataError(f"The formula {text[:80]!r} must have the form 'response ~ terms'.")
+    taken = {use.name for use in uses(sides[0])} | set(reserved)
+    others = " + ".join(quote(name) for name in columns if name not in taken) or "1"
+    parts = split(sides[1], "|")
+    if not all(parts):
+        raise DataError(f"The formula {text[:80]!r} has an empty part. Write 0 or 1 there.")
+    return Formula(sides[0], tuple(_expand_dot(part, others) for part in parts))
+
+
+def quote(name: str) -> str:
+    """A column name as a formula spells it."""
+    return name if name.isidentifier() and name.isascii() else f"`{name}`"
+
+
+def split(text: str, separator: str) -> list[str]:
+    """Split at a character, wherever it stands outside brackets and quotes."""
+    pieces, start = [], 0
+    for token, brackets in _scan(text):
+        if token.group() == separator and not brackets:
+            pieces.append(text[start : token.start()].strip())
+            start = token.end()
+    return [*pieces, text[start:].strip()]
+
+
+def uses(text: str) -> list[Use]:
+    """Every variable and function named in `text`, in order. Of `a.b`, that is `a`."""
+    found = []
+    for token, brackets in _scan(text):
+        name = token["quoted"] or token["name"]
+        after = text[token.end() : token.end() + 20].lstrip()
+        is_attribute = token["name"] and text[: token.start()][-1:] == "."
+        if name and not is_attribute and not (after[:1] == "=" and after[:2] != "=="):
+            root = name if token["quoted"] else name.split(".")[0]
+            inside = next((caller for caller in reversed(brackets) if caller), None)
+            found.append(Use(root, inside, after[:1] == "(" and root == name))
+    return found
+
+
+def sole_name(text: str) -> str | None:
+    """The name, if `text` is nothing but one."""
+    token = _TOKEN.fullmatch(text)
+    return token and (token["quoted"] or token["name"])
+
+
+def sole_argument(text: str, function: str) -> str | None:
+    """The name, if `text` is that function of nothing but one."""
+    call = re.fullmatch(rf"{function}\((.*)\)", text)
+    return call and sole_name(call[1].strip())
+
+
+def plain_sum(text: str) -> tuple[bool, list[str]] | None:
+    """Whether it has an intercept, and its names, if `text` only adds names up."""
+    intercept, names = True, []
+    for term in split(re.sub(r"-\s*1\s*$", "+ 0", text).lstrip("+ "), "+"):
+        if term in ("0", "1"):
+            intercept = term == "1"
+        elif name := sole_name(term):
+            names.append(name)
+        else:
+            return None
+    return intercept, list(dict.fromkeys(names))
+
+
+def declared_factors(texts: Collection[str]) -> set[str]:
+    """The columns that stand alone as the first argument of C()."""
+    pattern = re.compile(r"\bC\(\s*(?:`([^`]*)`|(\w+))\s*[,)]")
+    return {quoted or name for text in texts for quoted, name in pattern.findall(text)}
+
+
+def referenced(texts: Collection[str], columns: Collection[str], scope: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's own objects that the texts refer to."""
+    known = set(columns)
+    return {
+        use.name: scope[use.name]
+        for text in texts
+        for use in uses(text)
+        if use.name in scope
+        and (callable(scope[use.name]) if use.is_call else use.name not in known)
+    }
+
+
+def _scan(text: str) -> Iterator[tuple[re.Match[str], list[str]]]:
+    """Each token, with the functions of the brackets that are open there ("" for none)."""
+    brackets: list[str] = []
+    before = ""
+    for token in _TOKEN.finditer(text):
+        if token.group() in (")", "]", "}"):
+            del brackets[-1:]
+        yield token, brackets
+        if token.group() in ("(", "[", "{"):
+            brackets.append("I" if token.group() == "{" else before)
+        before = token["name"] or ""
+
+
+def _protected(token: re.Match[str], columns: Collection[str]) -> str:
+    if token["q"] is not None:
+        return f"`{token['q']}`"
+    return quote(token["name"]) if token["name"] in columns else token.group()
+
+
+def _expand_dot(part: str, others: str) -> str:
+    def is_dot(token: re.Match[str], brackets: list[str]) -> bool:
+        return token.group() == "." and not any(brackets) and part[: token.start()][-1:] != ")"
+
+    # Without brackets where they change nothing, so that a plain sum stays one.
+    whole = others if "." in split(re.sub(r"-\s*1\s*$", "", part), "+") else f"({others})"
+    return "".join(whole if is_dot(*scanned) else scanned[0].group() for scanned in _scan(part))

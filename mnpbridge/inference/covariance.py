@@ -1,0 +1,99 @@
+"""Free parameters for an estimated Ω, and their prior.
+
+With S = I + 11ᵀ = F Fᵀ, the working matrix is F T Tᵀ Fᵀ. T = U diag(exp s) is lower triangular with
+U unit and Σ s = 0, so that det T = 1. The parameters are all s but the last, then U by rows.
+The likelihood is closer to Gaussian on this scale than on the reported one, tr(S⁻¹Ω) = J, which is
+reached by multiplying θ by κ = √(J / tr TTᵀ) and Ω by κ².
+"""
+
+import math
+
+import numpy as np
+
+from mnpbridge.core.jit import kernel, routine
+from mnpbridge.core.types import Array
+from mnpbridge.problem.error_cov import independent
+
+
+def count(classes: int) -> int:
+    """The number of free parameters for J differences."""
+    return classes * (classes + 1) // 2 - 1
+
+
+def prior_df(classes: int) -> float:
+    """J + 1 degrees of freedom, which make each correlation of TTᵀ uniform."""
+    return classes + 1.0
+
+
+def frame(classes: int) -> Array:
+    """F."""
+    return np.linalg.cholesky(independent(classes))
+
+
+def reported(points: Array, classes: int) -> tuple[Array, Array]:
+    """θ (N, q) and Ω (N, J, J) on the reported scale, from rows of working θ and parameters."""
+    size = points.shape[1] - count(classes)
+    roots = np.zeros((len(points), classes, classes))
+    kappa = np.array([unpack(point[size:], root) for point, root in zip(points, roots, strict=True)])
+    roots = kappa[:, None, None] * (frame(classes) @ roots)
+    return kappa[:, None] * points[:, :size], roots @ roots.swapaxes(1, 2)
+
+
+@kernel
+def unpack(parameters: Array, root: Array) -> float:
+    """Write T into the lower triangle of `root`, and return κ."""
+    dim, last = len(root), 0.0
+    for k in range(dim - 1):
+        root[k, k] = math.exp(parameters[k])
+        last -= parameters[k]
+    root[dim - 1, dim - 1] = math.exp(last)
+    at, trace = dim - 1, 0.0
+    for j in range(dim):
+        for k in range(j):
+            root[j, k] = parameters[at] * root[k, k]
+            trace += root[j, k] ** 2
+            at += 1
+        trace += root[j, j] ** 2
+    return math.sqrt(dim / trace)
+
+
+@kernel
+def pull_back(root: Array, root_gradient: Array, gradient: Array) -> None:
+    """Turn a gradient in T into one in the parameters."""
+    dim = len(root)
+    last = root_gradient[dim - 1, dim - 1] * root[dim - 1, dim - 1]
+    for k in range(dim - 1):
+        gradient[k] = -last
+        for j in range(k, dim):
+            gradient[k] += root_gradient[j, k] * root[j, k]
+    at = dim - 1
+    for j in range(dim):
+        for k in range(j):
+            gradient[at] = root_gradient[j, k] * root[k, k]
+            at += 1
+
+
+@routine
+def add_log_prior(root: Array, df: float, root_gradient: Array, inverse: Array) -> float:
+    """The log density of the parameters when TTᵀ is an inverse Wishart(df, I) up to its scale.
+
+    Integrating the scale out leaves (tr W⁻¹)^(−df J/2), and the Jacobian is Π T_kk^(2(J − k)).
+    """
+    dim, trace, value = len(root), 0.0, 0.0
+    for j in range(dim):
+        for k in range(dim):
+            entry = 1.0 if j == k else 0.0
+            for m in range(j):
+                entry -= root[j, m] * inverse[m, k]
+            inverse[j, k] = entry / root[j, j]
+            trace += inverse[j, k] ** 2
+        value += 2.0 * (dim - j) * math.log(root[j, j])
+        root_gradient[j, j] += 2.0 * (dim - j) / root[j, j]
+    for j in range(dim):
+        for m in range(dim):
+            precision = 0.0
+            for i in range(dim):
+                precision += inverse[i, j] * inverse[i, m]
+            for k in range(j + 1):
+                root_gradient[j, k] += df * dim * precision * inverse[k, m] / trace
+    return value - 0.5 * df * dim * math.log(trace)

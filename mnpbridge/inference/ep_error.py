@@ -1,0 +1,74 @@
+"""How far EP's standard deviations may be off.
+
+EP is exact for one site. It errs where several skewed sites press in the same direction, as under
+separation. The leading corrections (Opper, Paquet and Winther, 2013) are sums over pairs of sites
+of their third and fourth cumulants, times powers of the correlation of their margins. Each
+constraint is taken here as a probit site of its own, which is rough but enough for a warning.
+"""
+
+import numpy as np
+from scipy import special
+
+from mnpbridge.core import blocks
+from mnpbridge.core.types import Array
+from mnpbridge.problem.dual import Problem
+
+#: Above this estimate of the relative error of an SD, EP is not trusted.
+LIMIT = 0.03
+_MOST_CONSTRAINTS = 300
+
+
+def doubts(error: float) -> tuple[str, ...]:
+    """The warning that an estimate calls for, if any."""
+    if error <= LIMIT:
+        return ()
+    return (
+        "The posterior is far from Gaussian, as when a class is separated or never occurs with "
+        "one level of a factor, so EP's SDs may be off by 10% or more. Use method='mcmc'.",
+    )
+
+
+def estimate(
+    problem: Problem, mean: Array, cov: Array, precision: Array, linear: Array, leverage: Array
+) -> float:
+    """The largest relative error of an SD along a margin, from a sample of the sites."""
+    cases, counts = _sample(problem.weights, leverage, max(_MOST_CONSTRAINTS // problem.dim, 20))
+    some, precision, linear = problem.take(cases), precision[cases], linear[cases]
+    spread, margins = some.project(cov), some.margins(mean)
+    widening = blocks.invert(np.eye(problem.dim) - blocks.product(spread, precision))[0]
+    cavity_cov = blocks.product(widening, spread)
+    cavity_mean = margins + blocks.apply(cavity_cov, blocks.apply(precision, margins) - linear)
+
+    def diagonals(matrices: Array) -> Array:
+        return np.einsum("nii->ni", matrices).ravel()
+
+    variance, cavity = diagonals(spread), diagonals(cavity_cov)
+    seen = variance > 1e-12
+    total = np.sqrt(cavity + diagonals(some.contrasts.by_case(some.noise)))[seen]
+    t = np.clip((cavity_mean + some.offset).ravel()[seen] / total, -20.0, 20.0)
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(-t / np.sqrt(2))
+    slack = t + hazard
+    third = hazard * (slack * (slack + hazard) - 1)
+    fourth = hazard * (3 * slack + hazard - slack * (slack**2 + 4 * slack * hazard + hazard**2))
+    reach = cavity[seen] / total / np.sqrt(variance[seen])
+
+    rows = some.rows().reshape(-1, problem.size)[seen] / np.sqrt(variance[seen])[:, None]
+    corr = rows @ cov @ rows.T
+    case, weight = (np.repeat(each, problem.dim)[seen] for each in (cases, counts))
+    pairs = weight[:, None] * (weight - (case[:, None] == case))
+    error = np.zeros(len(corr))
+    for cumulant, coupling in ((third * reach**3, corr**2 / 2), (fourth * reach**4, corr**2 * corr / 6)):
+        felt = cumulant[:, None] * corr
+        error += np.abs((felt * ((pairs * coupling) @ felt)).sum(axis=0)) / 2
+    return float(error.max(initial=0.0))
+
+
+def _sample(weights: Array, leverage: Array, count: int) -> tuple[Array, Array]:
+    """Cases picked systematically by their influence, and how many cases each stands for."""
+    if len(weights) <= count:
+        return np.arange(len(weights)), weights
+    influence = weights * (np.maximum(leverage, 0.0) + 1e-12) ** 1.5
+    chance = np.minimum(count * influence / influence.sum(), 1.0)
+    marks = np.arange(0.5, chance.sum())
+    cases = np.searchsorted(np.cumsum(chance), marks).clip(max=len(weights) - 1)
+    return cases, weights[cases] / chance[cases]

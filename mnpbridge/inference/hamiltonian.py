@@ -1,0 +1,115 @@
+"""Hamiltonian Monte Carlo (Neal, 2011) on θ, and on Ω if that is estimated.
+
+The metric is a Gaussian approximation of the posterior, in which a quarter period, π/2, leads to a
+nearly independent point. Trajectories have a random length about that.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mnpbridge.core.elementary import new_key, random_bits, uniform
+from mnpbridge.core.jit import kernel
+from mnpbridge.core.types import Array
+from mnpbridge.core.vectors import add_multiple, add_rows, copy, dot
+from mnpbridge.inference import simulated
+from mnpbridge.inference.simulated import Scratch, Target
+
+_ACCEPTANCE = 0.8
+_SHORTEST, _LONGEST = 1.1, 2.4
+_MOST_STEPS = 256
+
+
+@dataclass
+class Chain:
+    """One chain's state."""
+
+    target: Target
+    point: Array
+    rng: np.random.Generator
+    step: float
+
+    def __post_init__(self) -> None:
+        self._work = simulated.scratch(self.target, new_key(self.rng))
+
+    def advance(self, axes: Array, gains: Array) -> tuple[Array, Array]:
+        """One move for each gain, by which the step size adapts: the points and acceptance rates.
+
+        The rows of `axes` are a square root of the metric's covariance.
+        """
+        points = self.rng.standard_normal((len(gains), len(self.point)))
+        rates, vectors = np.empty(len(gains)), np.empty((3, len(self.point)))
+        kept = np.empty(self._work.log_probs.shape[1])
+        self.step = _advance(
+            self.target, self.point, axes, self.step, gains, new_key(self.rng),
+            points, rates, vectors, kept, self._work,
+        )  # fmt: skip
+        return points, rates
+
+
+def laplace(target: Target, start: Array, axes: Array) -> tuple[Array, Array]:
+    """The mode, and the inverse Hessian there, from a rough guess of both."""
+    from scipy.optimize import minimize
+
+    work, gradient = simulated.scratch(target, 0), np.zeros(len(start))
+
+    def objective(white: Array) -> tuple[float, Array]:
+        value = simulated.log_density(target, start + white @ axes, gradient, 0, work)
+        return (-value, -axes @ gradient) if math.isfinite(value) else (1e300, 0 * white)
+
+    top = minimize(objective, np.zeros(len(start)), jac=True, method="L-BFGS-B").x
+    nudges = 1e-3 * np.eye(len(top))
+    hessian = np.array([objective(top + h)[1] - objective(top - h)[1] for h in nudges]) / 2e-3
+    curvature, directions = np.linalg.eigh((hessian + hessian.T) / 2)
+    root = (directions / np.sqrt(np.maximum(np.abs(curvature), 1e-6))).T @ axes
+    return start + top @ axes, root.T @ root
+
+
+@kernel
+def _advance(
+    target: Target,
+    point: Array,
+    axes: Array,
+    step: float,
+    gains: Array,
+    key: int,
+    momenta: Array,
+    rates: Array,
+    vectors: Array,
+    kept: Array,
+    work: Scratch,
+) -> float:
+    """Each row of `momenta` is used up, and replaced by the point that its move ends at."""
+    size, trial, gradient, drift = len(point), vectors[0], vectors[1], vectors[2]
+    for move in range(len(gains)):
+        momentum, draws = momenta[move], 4 * move
+        duration = _SHORTEST + (_LONGEST - _SHORTEST) * uniform(key, draws)
+        length = step * (0.8 + 0.4 * uniform(key, draws + 1))
+        steps = int(min(max(duration / length + 0.5, 1.0), _MOST_STEPS))
+        copy(point, trial, size)
+        start = value = 0.0
+        for leap in range(steps + 1):
+            value = simulated.log_density(target, trial, gradient, np.int64(0), work)
+            if leap == 0:
+                start = value - 0.5 * dot(momentum, momentum, size)
+                simulated.remember(work, kept)
+            if not value > start - 1e4:
+                value = -np.inf
+                break
+            kick = length if 0 < leap < steps else 0.5 * length
+            for j in range(size):
+                momentum[j] += kick * dot(axes[j], gradient, size)
+                drift[j] = 0.0
+            if leap < steps:
+                add_rows(drift, momentum, axes, size, size)
+                add_multiple(trial, length, drift, size)
+        gain = value - 0.5 * dot(momentum, momentum, size) - start
+        rates[move] = math.exp(min(gain, 0.0)) if gain > -700.0 else 0.0
+        if uniform(key, draws + 2) < rates[move]:
+            copy(trial, point, size)
+            simulated.remember(work, kept)
+        step = min(step * math.exp(gains[move] * (rates[move] - _ACCEPTANCE)), 1.5)
+        simulated.refresh(target, point, random_bits(key, draws + 3) << 11, kept, work)
+        copy(point, momentum, size)
+    return step

@@ -1,0 +1,41 @@
+"""θ given the latent utilities z, which is Gaussian: the common ground of both algorithms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mnpbridge.core import blocks
+from mnpbridge.core.types import Array
+from mnpbridge.problem.dual import Problem, invert
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """θ | z ~ N(V AᵀΛ⁻¹(z − c), V), with V = (I + AᵀΛ⁻¹A)⁻¹."""
+
+    problem: Problem
+    cov: Array  # V
+    precision_factor: Array  # the Cholesky factor of V⁻¹
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Conditional":
+        """Compute V."""
+        return cls(problem, *invert(np.eye(problem.size) + problem.gram(problem.noise_precision)))
+
+    def mean(self, latent: Array) -> Array:
+        """E[θ | z] for z of shape (n, d)."""
+        problem = self.problem
+        return self.cov @ problem.pull(blocks.apply(problem.noise_precision, latent - problem.offset))
+
+    def means(self, latent: Array) -> Array:
+        """E[θ | z] for N rows of the h real constraints. The weights must be 1."""
+        problem = self.problem
+        real = ~problem.contrasts.by_case(problem.contrasts.padding)
+        gain = (problem.noise_precision @ problem.rows())[real] @ self.cov
+        return (latent - problem.offset[real]) @ gain
+
+
+def marginal(problem: Problem) -> tuple[Array, Array]:
+    """The mean c and covariance Λ + AAᵀ of z with θ integrated out. The weights must be 1."""
+    rows, offset, noise = problem.stacked()
+    return offset, noise + rows @ rows.T

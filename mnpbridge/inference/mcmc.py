@@ -1,0 +1,157 @@
+"""Markov chains: which sampler runs, and how it is warmed up."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mnpbridge.core import chains as diagnostics
+from mnpbridge.core import checks, parallel, progress
+from mnpbridge.core.types import Array
+from mnpbridge.inference import collapsed, covariance, ep, hamiltonian, latent, simulated
+from mnpbridge.inference.posterior import Posterior, Run
+from mnpbridge.problem.dual import Problem, invert
+
+_MAX_CHAINS = 256
+_MAX_AUTOMATIC_THIN = 50
+
+
+class _Schedule(NamedTuple):
+    chains: int
+    length: int  # draws kept from each chain
+    warmup: int | None
+    thin: int | None
+
+
+def fit(
+    problem: Problem, run: Run, *, chains: int = 4, warmup: int | None = None, thin: int | None = None
+) -> Posterior:
+    """For a known Ω. `warmup` is for each chain; the draws are rounded up to equal chains."""
+    schedule, problem = _schedule(run, chains, warmup, thin), problem.expanded()
+    if problem.size >= problem.constraints:
+        return _collapsed(problem, run, schedule)
+    start = ep.approximate(problem, tol=0.02, maxiter=100)
+    target = simulated.target(problem, estimates_cov=False)
+    draws, found = _hamiltonian(target, start.mean, start.cov, run, schedule, learns_metric=False)
+    return Posterior.from_draws("mcmc", draws, chains=schedule.chains, diagnostics=found)
+
+
+def fit_full(
+    problem: Problem, run: Run, *, chains: int = 4, warmup: int | None = None, thin: int | None = None
+) -> Posterior:
+    """For an estimated Ω."""
+    schedule, problem = _schedule(run, chains, warmup, thin), problem.expanded()
+    classes, size = len(problem.mix), problem.size
+    guess = np.eye(size + covariance.count(classes)) / math.sqrt(len(problem))
+    guess[:size, :size] = np.linalg.inv(latent.Conditional.of(problem).precision_factor)
+    target = simulated.target(problem, estimates_cov=True)
+    mode, cov = hamiltonian.laplace(target, np.zeros(len(guess)), guess)
+    points, found = _hamiltonian(target, mode, cov, run, schedule, learns_metric=True)
+    draws, error_covs = covariance.reported(points, classes)
+    return Posterior.from_draws(
+        "mcmc", draws, chains=schedule.chains, diagnostics=found, error_covs=error_covs
+    )
+
+
+def seconds(problem: Problem, draws: int) -> float:
+    """A rough forecast for a known Ω, on two cores."""
+    return 10 * draws * _seconds_a_gradient(problem.constraints, problem.size) / 2
+
+
+def _seconds_a_gradient(constraints: int, size: int) -> float:
+    return constraints * (1e-8 * simulated.POINTS + 2e-10 * size) + 2e-10 * size**2 + 1e-6
+
+
+def _schedule(run: Run, chains: int, warmup: int | None, thin: int | None) -> _Schedule:
+    chains = checks.whole_number("chains", chains, most=_MAX_CHAINS)
+    if run.draws < checks.MIN_DRAWS * chains:
+        raise ValueError(f"draws={run.draws} is too few for {chains} chains: each needs {checks.MIN_DRAWS}.")
+    warmup = None if warmup is None else checks.whole_number("warmup", warmup, least=0)
+    thin = None if thin is None else checks.whole_number("thin", thin)
+    return _Schedule(chains, -(-run.draws // chains), warmup, thin)
+
+
+def _in_rounds(
+    states: list[Any], count: int, seconds_each: float, name: str, advance: Callable[[Any, slice], Array]
+) -> Array:
+    """Advance all chains by `count` draws, in rounds that are short enough for Ctrl-C."""
+    rounds = []
+    with progress.bar(name, count * len(states)) as report:
+        for part in parallel.slices(count, 0.1 / seconds_each):
+            rounds.append(parallel.each(lambda state, part=part: advance(state, part), states))  # type: ignore[misc]
+            report((part.stop - part.start) * len(states))
+    return np.concatenate(rounds, axis=1)
+
+
+def _hamiltonian(
+    target: simulated.Target, mean: Array, cov: Array, run: Run, schedule: _Schedule, learns_metric: bool
+) -> tuple[Array, dict[str, Any]]:
+    size, thin = len(mean), schedule.thin or 1
+    warmup = (250 if learns_metric else 100) if schedule.warmup is None else schedule.warmup
+    checks.require_memory(
+        schedule.chains * (3 * simulated.POINTS * len(target.offset) + 4 * schedule.length * size),
+        "MCMC", "Use fewer chains or draws, or method='ep'.",
+    )  # fmt: skip
+    axes = np.linalg.cholesky(cov).T.copy()
+    states = [
+        hamiltonian.Chain(target, mean + rng.standard_normal(size) @ axes, rng, size**-0.25 / 2)
+        for rng in run.rng.spawn(schedule.chains)
+    ]
+    each = 6 * _seconds_a_gradient(len(target.offset), size)
+
+    def warm_up(moves: int) -> Array:
+        gains = 1.0 / np.sqrt(np.arange(moves) + 2.0)
+        return _in_rounds(states, moves, each, "Warm-up", lambda s, p: s.advance(axes, gains[p])[0])
+
+    stages = np.diff(np.rint(warmup * np.array([0, 0.1, 0.35, 0.8, 1] if learns_metric else [0, 1])))
+    for stage, moves in enumerate(stages.astype(int)):
+        points = warm_up(moves).reshape(-1, size) if moves else np.zeros((0, size))
+        if 0 < stage < len(stages) - 1 and len(points) > 1:
+            # The metric so far counts as 3 draws for each dimension.
+            share = len(points) / (len(points) + 3 * size)
+            cov = share * np.cov(points.T) + (1 - share) * cov
+            axes = np.linalg.cholesky(cov).T.copy()
+    step = float(np.exp(np.median(np.log([state.step for state in states]))))
+    for state in states:
+        state.step = min(step, 2 * state.step)
+
+    def sample(state: hamiltonian.Chain, part: slice) -> Array:
+        points, rates = state.advance(axes, np.zeros((part.stop - part.start) * thin))
+        return np.column_stack([points[thin - 1 :: thin], rates.reshape(-1, thin).mean(axis=1)])
+
+    found = _in_rounds(states, schedule.length, each * thin, "MCMC", sample).reshape(-1, size + 1)
+    return np.ascontiguousarray(found[:, :-1]), {
+        "sampler": "Hamiltonian",
+        "acceptance_rate": float(found[:, -1].mean()),
+        "step_size": step,
+        "warmup": warmup,
+        "thin": thin,
+    }
+
+
+def _collapsed(problem: Problem, run: Run, schedule: _Schedule) -> Posterior:
+    given, (mean, cov) = latent.Conditional.of(problem), latent.marginal(problem)
+    size, warmup = len(mean), 500 if schedule.warmup is None else schedule.warmup
+    checks.require_memory(4 * run.draws * (size + problem.size), "MCMC", "Ask for fewer draws.")
+    precision, root = invert(cov)
+    states = [
+        collapsed.Chain(mean, precision, np.abs(mean + root @ rng.standard_normal(size)), rng)
+        for rng in run.rng.spawn(schedule.chains)
+    ]
+
+    def sample(count: int, thin: int, name: str) -> Array:
+        each = thin * size * (1e-7 + 2e-10 * size)
+        return _in_rounds(states, count, each, name, lambda s, p: s.advance(p.stop - p.start, thin))
+
+    thin = schedule.thin or 1
+    pilot = sample(warmup, 1, "Warm-up")[:, warmup // 2 :] if warmup else np.zeros((0, 0, size))
+    if schedule.thin is None and pilot.shape[1] >= 8:
+        # The sampler is slowest along the widest axes.
+        slowest = diagnostics.effective_size(pilot @ np.linalg.eigh(cov)[1][:, -20:]).min()
+        thin = min(math.ceil(pilot[..., 0].size / slowest), _MAX_AUTOMATIC_THIN)
+        sample(warmup // 5, thin, "Warm-up")
+    draws = given.means(sample(schedule.length, thin, "MCMC").reshape(-1, size))
+    draws += run.backend.normal_draws(given.cov, len(draws), run.rng)
+    found = {"sampler": "collapsed Gibbs", "warmup": warmup, "thin": thin}
+    return Posterior.from_draws("mcmc", draws, chains=schedule.chains, diagnostics=found)

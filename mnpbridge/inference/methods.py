@@ -1,0 +1,46 @@
+"""The methods by name, and the options that each takes."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mnpbridge.backends import Backend, RBackend
+from mnpbridge.core import checks
+from mnpbridge.core.errors import UnknownOptionError, listing
+from mnpbridge.inference import auto, ep, exact, mcmc, mle, pfm
+from mnpbridge.inference.posterior import Posterior
+
+Method = Callable[..., Posterior]
+
+KNOWN_COV: dict[str, Method] = {
+    "auto": auto.fit,
+    "exact": exact.fit,
+    "pfm": pfm.fit,
+    "ep": ep.fit,
+    "mcmc": mcmc.fit,
+    "mle": mle.fit,
+}
+ESTIMATED_COV: dict[str, Method] = {"auto": mcmc.fit_full, "mcmc": mcmc.fit_full, "mle": mle.fit_full}
+_IN_R = ("auto", "exact", "pfm")
+
+
+def choose(name: str, estimates_cov: bool, backend: Backend, options: Mapping[str, Any]) -> Method:
+    """The function for a method. Its keyword-only parameters are the valid options."""
+    checks.one_of("method", name, list(KNOWN_COV))
+    if estimates_cov and (name not in ESTIMATED_COV or isinstance(backend, RBackend)):
+        needs = "The R backend" if name in ESTIMATED_COV else f"method={name!r}"
+        raise ValueError(
+            f"{needs} needs a known error_cov. With error_cov='full', use method='mcmc' or 'mle' "
+            "on the Python backend."
+        )
+    if isinstance(backend, RBackend) and name not in _IN_R:
+        raise ValueError(f"The R backend runs the methods {listing(_IN_R)}, not {name!r}.")
+    method = (ESTIMATED_COV if estimates_cov else KNOWN_COV)[name]
+    parameters = inspect.signature(method).parameters.values()
+    valid = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+    if unknown := [option for option in options if option not in valid]:
+        raise UnknownOptionError(
+            f"method={name!r} has no option {listing(unknown)}. Valid options: "
+            f"{listing([*valid, 'draws', 'seed', 'backend', 'progress'], 20)}."
+        )
+    return method

@@ -1,0 +1,127 @@
+"""Maximum likelihood, with standard errors from the observed information."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mnpbridge.core import checks
+from mnpbridge.core.errors import DataError
+from mnpbridge.core.types import Array
+from mnpbridge.inference import covariance, ep, mode
+from mnpbridge.inference.posterior import Posterior, Run, not_converged
+from mnpbridge.orthant import batch, quadrature
+from mnpbridge.problem.dual import Problem, invert
+from mnpbridge.problem.separation import separating_direction
+
+_BAYES = "A prior makes the estimates finite: use the default method, or 'ep' or 'mcmc'."
+# Beyond this ratio of its eigenvalues, Ω has run to the edge of the positive definite matrices.
+_SINGULAR = 1e-5
+
+
+def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 200) -> Posterior:
+    """For a known Ω. `tol` bounds the length of the next Newton step, in standard errors."""
+    tol, maxiter = _limits(problem, tol, maxiter)
+    _require_maximum(problem)
+    found = mode.find(problem, 0.0, tol, maxiter)
+    return Posterior(
+        "mle",
+        found.theta,
+        invert(found.information)[0],
+        converged=bool(found.change < tol),
+        failure=not_converged("Maximum likelihood", found.iterations, found.change, tol),
+        diagnostics={"iterations": found.iterations},
+    )
+
+
+def fit_full(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 500) -> Posterior:
+    """For an estimated Ω: BFGS from the fit with independent errors, then Newton's method."""
+    from scipy.optimize import minimize
+
+    tol, maxiter = _limits(problem, tol, maxiter)
+    first, classes = fit(problem, run, tol=0.1), len(problem.mix)
+    start = np.concatenate([first.mean, np.zeros(covariance.count(classes))])
+    axes = np.eye(len(start)) * 2 / np.sqrt(problem.weights.sum())
+    axes[: problem.size, : problem.size] = np.linalg.cholesky(first.cov).T
+
+    def objective(white: Array) -> tuple[float, Array]:
+        value, gradient = _log_likelihood(problem, start + white @ axes)
+        return -value, -axes @ gradient
+
+    options = {"gtol": 1e-3, "maxiter": maxiter}
+    found = minimize(objective, np.zeros(len(start)), jac=True, method="BFGS", options=options)
+    white, iterations = found.x, found.nit
+    # Quasi-Monte Carlo gradients need wider differences.
+    width = 1e-3 if problem.dim <= quadrature.MAX_DIM else 0.3
+    nudges = width * np.eye(len(start))
+    hessian = np.array([objective(white + h)[1] - objective(white - h)[1] for h in nudges])
+    curvature, directions = np.linalg.eigh((hessian + hessian.T) / (4 * width))
+    spectrum = np.linalg.eigvalsh(covariance.reported((start + white @ axes)[None], classes)[1][0])
+    if iterations < maxiter and (curvature[0] < 1e-7 or spectrum[0] < _SINGULAR * spectrum[-1]):
+        raise DataError(
+            "The likelihood has no maximum with a regular covariance: it is flat in the covariance, "
+            "or still rising as that becomes singular. Use method='mcmc', or a known error_cov."
+        )
+    root = directions / np.sqrt(np.maximum(np.abs(curvature), 1e-7))
+    for _ in range(20):
+        step = root.T @ objective(white)[1]
+        if (change := float(np.linalg.norm(step))) < tol or change > 1 or iterations >= maxiter:
+            break
+        white, iterations = white - root @ step, iterations + 1
+    return replace(
+        _on_reported_scale(start + white @ axes, root.T @ axes, classes),
+        converged=change < tol,
+        failure=not_converged("Maximum likelihood", iterations, change, tol),
+        diagnostics={"iterations": iterations},
+    )
+
+
+def _limits(problem: Problem, tol: float | None, maxiter: int) -> tuple[float, int]:
+    if tol is None:
+        tol = 1e-7 if problem.dim <= quadrature.MAX_DIM else 5 * ep.default_tolerance(problem)
+    return checks.positive_number("tol", tol), checks.whole_number("maxiter", maxiter)
+
+
+def _require_maximum(problem: Problem) -> None:
+    gram = problem.gram(problem.noise_precision)
+    spectrum = np.linalg.eigvalsh(gram)
+    if spectrum[0] <= 1e-12 * spectrum[-1]:
+        raise DataError(
+            "The likelihood has no unique maximum, since some terms are constant or collinear. "
+            f"Remove them. {_BAYES}"
+        )
+    if separating_direction(problem) is not None:
+        raise DataError(
+            "The classes are separated, so no maximum of the likelihood exists: it rises for ever "
+            f"as some coefficients grow. {_BAYES}"
+        )
+
+
+def _log_likelihood(problem: Problem, point: Array) -> tuple[float, Array]:
+    """At working θ and parameters of Ω. The gradient in Λ_i is (G + ggᵀ)/2."""
+    size, contrasts = problem.size, problem.contrasts
+    frame, root = covariance.frame(len(problem.mix)), np.zeros_like(problem.error_cov)
+    if np.abs(point[size:]).max() > 300:
+        return -1e300, np.zeros(len(point))
+    covariance.unpack(point[size:], root)
+    if np.linalg.cond(root) > 1e5:
+        return -1e300, np.zeros(len(point))
+    noise = contrasts.noise(frame @ root @ root.T @ frame.T)
+    cases = contrasts.orthants(problem.margins(point[:size]), noise, problem.keys)
+    log_prob, slope, hessian = batch.derivatives(cases)
+    by_noise = problem.weights[:, None, None] * (hessian + slope[:, :, None] * slope[:, None, :])
+    loadings = contrasts.by_case(contrasts.matrices @ frame)
+    twice_by_working = np.tensordot(loadings, by_noise @ loadings, ([0, 1], [0, 1]))
+    gradient = np.concatenate([problem.pull(slope), np.zeros(len(point) - size)])
+    covariance.pull_back(root, twice_by_working @ root, gradient[size:])
+    return problem.weights @ log_prob, gradient
+
+
+def _on_reported_scale(point: Array, axes: Array, classes: int) -> Posterior:
+    """The delta method, for a working covariance of axesᵀ axes."""
+    theta, error_covs = covariance.reported(
+        point + 1e-5 * np.vstack([0 * point, axes, -axes]), classes
+    )
+    joint = np.column_stack([theta, error_covs.reshape(len(theta), -1)])
+    root = (joint[1 : len(axes) + 1] - joint[len(axes) + 1 :]).T / 2e-5
+    own = root[: theta.shape[1]]
+    return Posterior("mle", theta[0], own @ own.T, error_covs=error_covs[:1], joint_root=root)

@@ -1,0 +1,257 @@
+"""MNProbit: its constructors and `fit`. It validates, and delegates."""
+
+import os
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from mnpbridge import backends
+from mnpbridge.backends.r.convert import from_r
+from mnpbridge.core import checks
+from mnpbridge.core import progress as progress_bars
+from mnpbridge.core.errors import AccuracyWarning, DataError, UnknownOptionError, listing, warn
+from mnpbridge.core.parallel import serial_blas
+from mnpbridge.core.types import Seed
+from mnpbridge.data import reading
+from mnpbridge.data.audit import audit
+from mnpbridge.data.choices import ChoiceData
+from mnpbridge.data.columns import Label
+from mnpbridge.data.layouts import Layout
+from mnpbridge.inference import evidence, methods
+from mnpbridge.inference.posterior import Run
+from mnpbridge.problem import error_cov as error_covs
+from mnpbridge.problem import prior as priors
+from mnpbridge.problem.specification import Specification
+from mnpbridge.results import storage
+from mnpbridge.results.assessment import assessed
+from mnpbridge.results.estimates import Estimates
+from mnpbridge.results.results import MNProbitResults
+from mnpbridge.sun import SUN
+
+_DATA_OPTIONS = ("base", "freq_weights", "missing")
+_MODEL_OPTIONS = ("prior", "error_cov")
+
+
+class MNProbit:
+    """Multinomial probit regression: each case takes the class of the highest utility.
+
+    `endog` holds one label for each case, and `exog` one row of numbers. No intercept is added.
+    Every constructor takes these options:
+
+    base : the class whose coefficients are zero; by default the first.
+    prior : a number ν for N(0, ν²I) on the coefficients as written; a `Prior`; "evidence"; or by
+        default one that is weakly informative whatever the units.
+    error_cov : the errors' L × L covariance; "full" to estimate it; by default the identity.
+    freq_weights : counts of the cases, as a column name or an array.
+    missing : "drop" or "raise".
+
+    >>> import statsmodels.api as sm
+    >>> grades = sm.datasets.spector.load_pandas().data
+    >>> results = MNProbit.from_formula("GRADE ~ GPA + PSI", grades).fit("ep")
+    >>> print(results.params[1].round(1).to_dict())
+    {'Intercept': -9.7, 'GPA': 2.5, 'PSI': 2.0}
+    """
+
+    _spec: Specification
+
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        self._specify(reading.from_arrays(from_r(endog), from_r(exog), _data_options(options)), options)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, context: Mapping[str, Any] | None = None, **options: Any
+    ) -> Self:
+        """One row a case. Every term gets a coefficient for each class but the base.
+
+        The formula may call the caller's own functions, or those in `context`.
+        """
+        return cls._from_table(formula, data, Layout("formula"), _scope(context), options)
+
+    @classmethod
+    def from_long(
+        cls,
+        formula: str,
+        data: Any,
+        case: str,
+        alt: str,
+        *,
+        available: str | None = None,
+        context: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> Self:
+        """One row for each case and alternative, named by the columns `case` and `alt`.
+
+        The formula is "chosen ~ shared attributes | case covariates | attributes by alternative".
+        A missing row, or a false value in the column `available`, takes an alternative off offer.
+        """
+        layout = Layout("long", _text("case", case), _text("alt", alt), available=_text("available", available))
+        return cls._from_table(formula, data, layout, _scope(context), options)
+
+    @classmethod
+    def from_wide(
+        cls,
+        formula: str,
+        data: Any,
+        sep: str = ".",
+        *,
+        available: str | None = None,
+        context: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> Self:
+        """One row a case, with columns such as `price.bus` (or `bus.price`) for the attributes.
+
+        The formula is as in `from_long`, and `available` is a prefix like an attribute's.
+        """
+        layout = Layout("wide", sep=_text("sep", sep), available=_text("available", available))
+        return cls._from_table(formula, data, layout, _scope(context), options)
+
+    @classmethod
+    def _from_table(
+        cls, formula: str, data: Any, layout: Layout, scope: Mapping[str, Any], options: dict[str, Any]
+    ) -> Self:
+        model = cls.__new__(cls)
+        model._specify(reading.from_formula(formula, from_r(data), layout, scope, _data_options(options)), options)
+        return model
+
+    @classmethod
+    def _of(cls, spec: Specification) -> Self:
+        model = cls.__new__(cls)
+        model._spec = spec
+        return model
+
+    @serial_blas()
+    def _specify(self, data: ChoiceData, options: Mapping[str, Any]) -> None:
+        layout, prior, error_cov = data.coefficients, options.get("prior"), options.get("error_cov")
+        is_full = isinstance(error_cov, str) and error_cov == "full"
+        omega = error_covs.differenced(None if is_full else from_r(error_cov), layout)
+        audit(data)
+        basis, label = priors.read(prior, data)
+        # With two classes the normalisation leaves nothing of Ω to estimate.
+        estimates_cov = is_full and len(omega) > 1
+        spec = Specification(data, basis.rotated_for(data.design, layout), omega, estimates_cov, label)
+        spec.warn_of_weak_data()
+        if isinstance(prior, str):
+            if estimates_cov:
+                raise DataError("prior='evidence' needs a known error_cov, not 'full'.")
+            factor = evidence.best_factor(lambda f: replace(spec, basis=spec.basis.scaled(f)).problem)
+            label = f"evidence, scale {priors.DEFAULT_SCALE * factor:.3g}"
+            spec = replace(spec, basis=spec.basis.scaled(factor), prior_label=label)
+        self._spec = spec
+
+    def __repr__(self) -> str:
+        return f"<MNProbit: {self.nobs:,} cases, classes {listing(self.classes)}>"
+
+    @property
+    def classes(self) -> list[Label]:
+        """The labels of the classes, in order."""
+        return list(self._spec.data.classes)
+
+    @property
+    def base(self) -> Label:
+        """The label of the base class."""
+        return self.classes[self._spec.data.coefficients.base]
+
+    @property
+    def nobs(self) -> int:
+        """The number of cases, each counted by its weight."""
+        return int(self._spec.data.weights.sum())
+
+    @property
+    def endog(self) -> pd.Series:
+        """The class that each fitted case chose."""
+        data = self._spec.data
+        labels = np.array(data.classes, object)[data.choice]
+        return pd.Series(labels, data.table.index, dtype=object, name=data.response)
+
+    @serial_blas()
+    def loglike(self, params: Any, error_cov: Any = None) -> float:
+        """The log likelihood (Proposition 1) at a Series like `results.params`, or an array.
+
+        `error_cov` replaces the model's own: L × L, or differenced like `results.error_cov`.
+        """
+        spec, layout = self._spec, self._spec.data.coefficients
+        if error_cov is None and spec.estimates_cov:
+            raise DataError("This model estimates error_cov, so loglike needs a value for it.")
+        omega = spec.error_cov if error_cov is None else error_covs.differenced(error_cov, layout, True)
+        return spec.log_likelihood(priors.coefficient_vector(params, layout), omega)
+
+    def posterior(self) -> SUN:
+        """The posterior of the coefficients, in the order of `results.params` (Theorem 1)."""
+        if self._spec.estimates_cov:
+            raise ValueError("The posterior is a SUN only for a known error_cov, not for 'full'.")
+        return self._spec.posterior()
+
+    @serial_blas()
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        draws: int = 4000,
+        seed: Seed = None,
+        backend: str | backends.RBackend = "python",
+        progress: bool | str = "auto",
+        **options: Any,
+    ) -> MNProbitResults:
+        """Fit by one of these methods, each with its options.
+
+        "exact" : independent draws (Algorithm 1, or a tangent envelope); sampler, max_seconds.
+        "pfm" : PFM-B (Algorithm 2); solver, cov_type, tol, maxiter.
+        "ep" : expectation propagation; tol, maxiter.
+        "mcmc" : Markov chains; chains, warmup, thin.
+        "mle" : maximum likelihood, ignoring the prior; tol, maxiter.
+        "auto" : an accurate one that the problem can afford.
+
+        The same `seed` gives the same result, whatever the number of threads.
+        """
+        engine, rng = backends.resolve(backend), checks.generator(seed)
+        solve = methods.choose(method, self._spec.estimates_cov, engine, options)
+        checks.one_of("progress", progress, ("auto", True, False))
+        draws = checks.whole_number("draws", draws, least=checks.MIN_DRAWS)
+        spec = self._spec.without_prior() if method == "mle" else self._spec
+        checks.require_memory(3 * draws * spec.problem.size, f"{draws:,} draws", "Ask for fewer.")
+        key = int(rng.integers(2**63))
+        with progress_bars.showing(progress):
+            posterior = solve(spec.problem, Run(draws, rng, engine), **options)
+            estimates = assessed(Estimates(spec, posterior, key, draws))
+        if estimates.posterior.failure:
+            warn(estimates.posterior.failure, ConvergenceWarning)
+        for doubt in estimates.posterior.doubts:
+            warn(doubt, AccuracyWarning)
+        return MNProbitResults(self, estimates, engine.label(posterior.method))
+
+
+def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> MNProbitResults:
+    """Read a fit that `results.save` wrote.
+
+    Its formula is code, and runs when new cases or effects are asked for: do that only with files
+    that you trust. Functions that it calls are looked up in `context`, or else where `load` is called.
+    """
+    estimates, backend = storage.load(path, _scope(context))
+    return MNProbitResults(MNProbit._of(estimates.spec), estimates, backend)
+
+
+def _scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """`context`, or the variables of whoever called this function's caller."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals) if context is None else context
+
+
+def _text(name: str, value: Any) -> Any:
+    if not isinstance(value, str) and not (value is None and name == "available"):
+        raise DataError(f"{name} must be text, not {type(value).__name__}.")
+    return value
+
+
+def _data_options(options: Mapping[str, Any]) -> reading.Options:
+    if options.get("available") is not None:
+        raise DataError("available= needs data with alternatives: use from_long or from_wide.")
+    valid = (*_DATA_OPTIONS, *_MODEL_OPTIONS, "available")
+    if unknown := [name for name in options if name not in valid]:
+        raise UnknownOptionError(f"There is no option {listing(unknown)}. Valid options: {listing(valid)}.")
+    return reading.Options(**{name: from_r(options[name]) for name in _DATA_OPTIONS if name in options})

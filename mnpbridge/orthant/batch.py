@@ -1,0 +1,124 @@
+"""Batches of orthant problems, unchecked: the entry for the rest of the package."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mnpbridge.core import blocks, parallel
+from mnpbridge.core.types import Array
+from mnpbridge.orthant import cubature, quadrature
+from mnpbridge.orthant.cubature import Effort
+
+#: For a result that stands alone.
+PRECISE = Effort(512, 2**18, 4e-4)
+#: For a term in a sum over cases. A fixed number of points keeps the result smooth.
+SUMMED = Effort(512, 512, 0.0)
+#: For a term in an average over many draws.
+AVERAGED = Effort(64, 64, 0.0)
+
+
+class Moments(NamedTuple):
+    """Of N(mean, cov) given z > 0. Leading axes are those of the batch."""
+
+    log_prob: Array
+    mean: Array
+    cov: Array
+
+
+class Batch(NamedTuple):
+    """n problems N(mean[i], cov[which[i]]) given z > 0."""
+
+    mean: Array  # (n, d)
+    cov: Array  # (m, d, d)
+    which: Array | None = None  # (n,); without it, m = n
+    #: Coordinates from sizes[i] on are padding: independent of the rest, and never restricted.
+    sizes: Array | None = None
+    #: Problems with the same key use the same quasi-random points; by default all differ.
+    keys: Array | None = None
+
+    def cov_index(self) -> Array:
+        """`which`, spelt out."""
+        return np.arange(len(self.mean)) if self.which is None else self.which
+
+
+def seconds_each(dim: int, effort: Effort = SUMMED) -> float:
+    """A rough cost of one problem on one core, for sizing chunks and forecasts."""
+    if dim <= quadrature.MAX_DIM:
+        return (0.0, 1e-8, 3e-8, 2e-7)[dim]
+    return 2e-6 + dim * effort.least * (6e-9 + 1.5e-10 * dim)
+
+
+def moments(batch: Batch, effort: Effort = SUMMED) -> Moments:
+    """Log probabilities, means and covariances."""
+    return solve(batch, effort, with_moments=True)[0]
+
+
+def log_prob(batch: Batch, effort: Effort = SUMMED) -> Array:
+    """Log probabilities."""
+    return solve(batch, effort, with_moments=False)[0].log_prob
+
+
+def gradients(batch: Batch, effort: Effort = SUMMED) -> tuple[Array, Array]:
+    """log P, and its gradient g = S⁻¹(E − m) in the mean."""
+    found = moments(batch, effort)
+    return found.log_prob, blocks.apply(_precision(batch), found.mean - batch.mean)
+
+
+def derivatives(batch: Batch, effort: Effort = SUMMED) -> tuple[Array, Array, Array]:
+    """log P, its gradient, and its Hessian G = S⁻¹(C − S)S⁻¹ in the mean."""
+    found, precision = moments(batch, effort), _precision(batch)
+    cov = batch.cov if batch.which is None else batch.cov.take(batch.which, axis=0)
+    gradient = blocks.apply(precision, found.mean - batch.mean)
+    return found.log_prob, gradient, blocks.sandwich(precision, found.cov - cov)
+
+
+def _precision(batch: Batch) -> Array:
+    precision = blocks.invert(batch.cov)[0]
+    return precision if batch.which is None else precision.take(batch.which, axis=0)
+
+
+def is_exact(cov: Array) -> bool:
+    """Whether problems with these covariances are solved by quadrature, free of sampling error."""
+    dim = cov.shape[-1]
+    if dim <= quadrature.MAX_DIM:
+        return True
+    return all(cubature.has_exact_factor(np.ascontiguousarray(block)) for block in cov)
+
+
+def solve(batch: Batch, effort: Effort, with_moments: bool) -> tuple[Moments, float]:
+    """The results, and the largest estimate of a quasi-Monte Carlo error among them."""
+    count, dim = batch.mean.shape
+    which = batch.cov_index()
+    keys = np.arange(count) if batch.keys is None else batch.keys
+    if batch.sizes is not None and (batch.sizes < dim).any():
+        return _solve_padded(batch._replace(which=which, keys=keys), effort, with_moments)
+    mean, cov = (np.require(array, float, ["C", "W"]) for array in (batch.mean, batch.cov))
+    which, keys = (np.require(array, np.int64, ["C", "W"]) for array in (which, keys))
+    kept = count if with_moments else 0
+    out = Moments(np.empty(count), np.empty((kept, dim)), np.empty((kept, dim, dim)))
+
+    def run(part: slice) -> float:
+        into = out.log_prob[part], out.mean[part], out.cov[part]
+        if dim <= quadrature.MAX_DIM:
+            quadrature.integrate(mean[part], cov, which[part], *into, quadrature.workspace())
+            return 0.0
+        work = cubature.workspace(dim, effort)
+        return cubature.integrate(mean[part], cov, which[part], keys[part], effort, *into, work)
+
+    errors = parallel.each(run, parallel.slices(count, 2e-3 / seconds_each(dim, effort)))
+    return out, max(errors, default=0.0)
+
+
+def _solve_padded(batch: Batch, effort: Effort, with_moments: bool) -> tuple[Moments, float]:
+    mean, cov, which, sizes, keys = batch
+    assert which is not None and sizes is not None and keys is not None
+    kept = slice(None if with_moments else 0)
+    out, worst = Moments(np.zeros(len(mean)), mean[kept].copy(), cov[which[kept]]), 0.0
+    for size in np.unique(sizes[sizes > 0]):
+        rows = np.flatnonzero(sizes == size)
+        part = Batch(mean[rows, :size], cov[:, :size, :size], which[rows], keys=keys[rows])
+        found, error = solve(part, effort, with_moments)
+        out.log_prob[rows], worst = found.log_prob, max(worst, error)
+        if with_moments:
+            out.mean[rows, :size], out.cov[rows, :size, :size] = found.mean, found.cov
+    return out, worst

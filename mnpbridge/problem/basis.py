@@ -1,0 +1,203 @@
+"""The map between the user's coefficients β and the solvers' θ.
+
+The prior is folded in as β = mean + R θ. Where there are more coefficients than the data can
+see, θ keeps only the directions that they can. In the others the posterior is the prior, which
+is added back here, so that no solver meets a matrix larger than the number of constraints.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from mnpbridge.core import parallel
+from mnpbridge.core.checks import require_memory
+from mnpbridge.core.types import Array
+from mnpbridge.data.design import Coefficients, Design
+from mnpbridge.problem.contrasts import Contrasts
+from mnpbridge.problem.dual import Problem
+
+
+@dataclass(frozen=True)
+class Block:
+    """β[at] = mix Θ rootᵀ, where Θ has independent standard normal entries a priori."""
+
+    at: Array  # (J, p) positions in β
+    mix: Array  # (J, J)
+    root: Any  # (p, p), sparse
+    rotation: Array | None = None  # (p, k) orthonormal; the solvers see Θ rotation
+
+    @cached_property
+    def loading(self) -> Array:
+        """(p, k): β[at] = mix θ loadingᵀ + the part that the data cannot see."""
+        return self.root.toarray() if self.rotation is None else self.root @ self.rotation
+
+    @property
+    def size(self) -> int:
+        """The number of entries in θ."""
+        return len(self.mix) * (self.root if self.rotation is None else self.rotation).shape[1]
+
+    @property
+    def is_reduced(self) -> bool:
+        """Whether some directions are left out."""
+        return self.size < self.at.size
+
+    def mixed(self, theta: Array) -> Array:
+        """mix θ for S rows of θ, as (S, J, k)."""
+        return self.mix @ theta.reshape(len(theta), len(self.mix), self.size // len(self.mix))
+
+    def unseen_variance(self) -> Array:
+        """(J, p): the prior variance in the directions left out."""
+        if not self.is_reduced:
+            return np.zeros(self.at.shape)
+        left = self.root.power(2).sum(axis=1) - (self.loading**2).sum(axis=1)
+        return np.outer((self.mix**2).sum(axis=1), np.maximum(left, 0.0))
+
+    def unseen_part(self, rows: Array) -> Array:
+        """Rows (..., p) in the space of Θ, less their projection on the directions kept."""
+        assert self.rotation is not None
+        return rows - np.tensordot(np.tensordot(rows, self.rotation, 1), self.rotation.T, 1)
+
+    def rotated_for(self, matrix: Array) -> "Block":
+        """This block with a rotation that suits the design `matrix` (rows, p)."""
+        rows, width = matrix.shape
+        if width > rows:
+            require_memory(4 * rows * width, "Reducing the design", "Use fewer terms.")
+            directions, triangle = linalg.qr((matrix @ self.root).T, mode="economic")
+            return replace(self, rotation=directions @ linalg.svd(triangle)[0])
+        require_memory(8 * width**2, f"A model with {width:,} terms", "Use fewer terms.")
+        if width < 2:
+            return self
+        pieces = parallel.slices(rows, max(2**18 / width, 4 * width))
+        gram = parallel.totals(lambda part: [(x := matrix[part] @ self.root).T @ x], pieces)[0]
+        scale = np.sqrt(np.diag(gram) + 1.0)
+        if linalg.eigvalsh((gram + np.eye(width)) / np.outer(scale, scale))[0] > 1e-6:
+            return self
+        # Orthogonal columns keep Cholesky's method accurate, whatever their scales.
+        triangles = [np.linalg.qr(matrix[part] @ self.root, mode="r") for part in pieces]
+        return replace(self, rotation=linalg.svd(np.vstack(triangles), full_matrices=False)[2].T)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A Gaussian prior, as a block of case covariates and a block (J = 1) of all the rest."""
+
+    mean: Array  # (Q,)
+    case: Block
+    rest: Block
+
+    def _parts(self) -> list[tuple[Block, slice]]:
+        split = self.case.size
+        return [(self.case, slice(split)), (self.rest, slice(split, None))]
+
+    def scaled(self, factor: float) -> "Basis":
+        """The prior with all its SDs multiplied."""
+        case, rest = (replace(block, root=block.root * factor) for block in (self.case, self.rest))
+        return Basis(self.mean, case, rest)
+
+    def rotated_for(self, design: Design, layout: Coefficients) -> "Basis":
+        """The same prior, in the directions that this design can see."""
+        covariates, dense = self._matrices(design, layout)
+        rest = self.rest.rotated_for(dense.reshape(len(dense) * dense.shape[1], -1))
+        return Basis(self.mean, self.case.rotated_for(covariates), rest)
+
+    def problem(
+        self,
+        design: Design,
+        layout: Coefficients,
+        contrasts: Contrasts,
+        error_cov: Array,
+        weights: Array,
+    ) -> Problem:
+        """The dual model of these cases."""
+        covariates, dense = self._matrices(design, layout)
+        shift = None
+        if self.mean.any():
+            shift = layout.from_base(design.utilities(self.mean[None], layout)[0])
+        return Problem(
+            # Column by column in memory: products over cases then run along the long axis.
+            (self.case.loading.T @ covariates.T).T,
+            self.case.mix,
+            np.tensordot(dense, self.rest.loading, 1),
+            shift,
+            contrasts,
+            error_cov,
+            weights,
+            np.arange(len(design)),
+        )
+
+    def _matrices(self, design: Design, layout: Coefficients) -> tuple[Array, Array]:
+        positions = self.rest.at[0]
+        cells = len(design) * len(layout.classes) * len(positions)
+        require_memory(3 * cells, "The design", "Use fewer rows or terms.")
+        return design.case[:, : self.case.at.shape[1]], design.differences(layout, positions)
+
+    def unseen_utility_cov(self, design: Design, layout: Coefficients) -> Array | float:
+        """(n, J, J): what the directions left out add to the covariance of new utilities."""
+        covariates, dense = self._matrices(design, layout)
+        total: Any = 0.0
+        if self.case.is_reduced:
+            lengths = (self.case.unseen_part(covariates @ self.case.root) ** 2).sum(axis=1)
+            total = lengths[:, None, None] * (self.case.mix @ self.case.mix.T)
+        if self.rest.is_reduced:
+            rows = dense.reshape(-1, dense.shape[2]) @ self.rest.root
+            unseen = self.rest.unseen_part(rows).reshape(dense.shape)
+            total = total + unseen @ unseen.swapaxes(1, 2)
+        return total
+
+    def linear(self, theta: Array) -> Array:
+        """R θ for S rows of θ, as (S, Q)."""
+        require_memory(3 * len(theta) * len(self.mean), "The result", "Ask for less.")
+        beta = np.empty((len(theta), len(self.mean)))
+        for block, part in self._parts():
+            beta[:, block.at] = np.tensordot(block.mixed(theta[:, part]), block.loading.T, 1)
+        return beta
+
+    def draws(self, theta: Array, rng: np.random.Generator) -> Array:
+        """Draws of β, from draws of θ and fresh ones of the directions left out."""
+        beta = self.linear(theta)
+        beta += self.mean
+        for block, _ in self._parts():
+            for rows in parallel.slices(len(theta) * block.is_reduced, 2**21 / max(block.at.size, 1)):
+                white = rng.standard_normal((rows.stop - rows.start, *block.at.shape))
+                unseen = (block.mix @ block.unseen_part(white)).reshape(-1, block.at.shape[1])
+                beta[rows, block.at] += (unseen @ block.root.T).reshape(white.shape)
+        return beta
+
+    def marginal_draws(self, theta: Array, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+        """Positions in β and their draws, a few at a time. Only their marginals are right."""
+        for block, part in self._parts():
+            mixed, unseen = block.mixed(theta[:, part]), np.sqrt(block.unseen_variance())
+            for j, positions in enumerate(block.at):
+                for columns in parallel.slices(len(positions), 2**20 / len(theta)):
+                    draws = self.mean[positions[columns]] + mixed[:, j] @ block.loading[columns].T
+                    if block.is_reduced:
+                        draws += unseen[j, columns] * rng.standard_normal(draws.shape)
+                    yield positions[columns], draws
+
+    def variances(self, cov: Array) -> Array:
+        """The variances of β, from the covariance of θ."""
+        variances = np.empty(len(self.mean))
+        for block, part in self._parts():
+            half = block.mixed(cov[part, part])
+            for j, positions in enumerate(block.at):
+                own = block.mixed(half[:, j].T)[:, j]
+                variances[positions] = ((block.loading @ own) * block.loading).sum(axis=1)
+            variances[block.at] += block.unseen_variance()
+        return variances
+
+    def covariance(self, cov: Array) -> Array:
+        """The covariance of β, from that of θ."""
+        count = len(self.mean)
+        what = f"The covariance of {count:,} coefficients"
+        require_memory(4 * count**2, what, "Use bse, or draws from sample().")
+        full = self.linear(self.linear(cov).T)
+        for block, _ in self._parts():
+            if block.is_reduced:
+                unseen = (block.root @ block.root.T).toarray() - block.loading @ block.loading.T
+                at = block.at.ravel()
+                full[np.ix_(at, at)] += np.kron(block.mix @ block.mix.T, unseen)
+        return (full + full.T) / 2

@@ -1,0 +1,192 @@
+"""The paper's dual model, which is all that a solver sees.
+
+    θ ~ N(0, I),   z_i = A_i θ + c_i + e_i,   e_i ~ N(0, Λ_i),   and the data say that z_i > 0.
+
+A_i = D_i [K ⊗ x_iᵀ | W_i] is kept as its factors: the contrasts D_i, a mixing matrix K of the
+classes, the covariates x_i, and a dense block W_i for all that has no such structure.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from mnpbridge.core import blocks, parallel
+from mnpbridge.core.checks import require_memory
+from mnpbridge.core.errors import DataError
+from mnpbridge.core.types import Array
+from mnpbridge.orthant import batch
+from mnpbridge.orthant.normal import UNBOUNDED
+from mnpbridge.problem.contrasts import Contrasts
+
+
+@dataclass(frozen=True)
+class Problem:
+    """n cases, each with d constraints on q parameters. Case i counts `weights[i]` times."""
+
+    covariates: Array  # (n, k)
+    mix: Array  # (J, J)
+    dense: Array  # (n, J, r), so that q = J k + r
+    shift: Array | None  # (n, J) the utilities at θ = 0, unless they are zero
+    contrasts: Contrasts
+    error_cov: Array  # (J, J) Ω
+    weights: Array  # (n,)
+    keys: Array  # (n,) each case's own quasi-random shift
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def dim(self) -> int:
+        """d."""
+        return self.contrasts.matrices.shape[1]
+
+    @property
+    def size(self) -> int:
+        """q."""
+        return self._split + self.dense.shape[2]
+
+    @property
+    def constraints(self) -> int:
+        """h, the number of real constraints, each counted as often as its case."""
+        return int(self.weights @ self.contrasts.by_case(self.contrasts.sizes))
+
+    @property
+    def _split(self) -> int:
+        return len(self.mix) * self.covariates.shape[1]
+
+    @cached_property
+    def noise(self) -> Array:
+        """Λ for each pattern, (m, d, d)."""
+        return self.contrasts.noise(self.error_cov)
+
+    @cached_property
+    def noise_precision(self) -> Array:
+        """Λ_i⁻¹ for each case, (n, d, d)."""
+        return self.contrasts.by_case(np.linalg.inv(self.noise))
+
+    @cached_property
+    def offset(self) -> Array:
+        """c, as (n, d)."""
+        offset = self.contrasts.by_case(UNBOUNDED * self.contrasts.padding)
+        return offset if self.shift is None else offset + self.contrasts.margins(self.shift)
+
+    @cached_property
+    def _loadings(self) -> Array:
+        """D_i K, (n, d, J)."""
+        return self.contrasts.by_case(self.contrasts.matrices @ self.mix)
+
+    def take(self, cases: Array | slice) -> "Problem":
+        """The problem of some cases."""
+        return replace(
+            self,
+            covariates=self.covariates[cases],
+            dense=self.dense[cases],
+            shift=None if self.shift is None else self.shift[cases],
+            contrasts=self.contrasts.take(cases),
+            weights=self.weights[cases],
+            keys=self.keys[cases],
+        )
+
+    def spaced(self, count: int) -> "Problem":
+        """About `count` of the cases, drawn in proportion to their weights, each once."""
+        total = self.weights.sum()
+        picks = np.random.default_rng(0).choice(int(total), min(count, int(total)), replace=False)
+        cases = np.searchsorted(np.cumsum(self.weights), np.sort(picks), side="right")
+        return replace(self.take(cases), weights=np.ones(len(cases)))
+
+    def expanded(self) -> "Problem":
+        """The same problem with each case repeated in place of its weight."""
+        if (self.weights == 1).all():
+            return self
+        total = int(self.weights.sum())
+        what = f"Repeating the rows to {total:,} cases"
+        require_memory(total * self.size * self.dim, what, "Use method='ep'.")
+        repeated = self.take(np.repeat(np.arange(len(self)), self.weights.astype(int)))
+        return replace(repeated, weights=np.ones(total), keys=np.arange(total))
+
+    def chunks(self) -> list[slice]:
+        """Runs of cases that fit the cache, and are short enough to share among threads."""
+        by_memory = 2**19 / (len(self.mix) * self.size + 8 * self.dim**2)
+        by_time = 0.02 / batch.seconds_each(self.dim)
+        return parallel.slices(len(self), max(min(by_memory, by_time, 16384), 64))
+
+    def margins(self, theta: Array) -> Array:
+        """A_i θ, as (n, d)."""
+        by_class = self.mix @ theta[: self._split].reshape(len(self.mix), -1)
+        utilities = self.covariates @ by_class.T
+        if self.dense.size:
+            utilities += np.tensordot(self.dense, theta[self._split :], 1)
+        return self.contrasts.margins(utilities)
+
+    def pull(self, values: Array) -> Array:
+        """Σ w_i A_iᵀ v_i, for (n, d) values."""
+        transposed = self.contrasts.by_case(self.contrasts.matrices.swapaxes(1, 2))
+        pulled = np.einsum("njd,nd->nj", transposed, values * self.weights[:, None])
+        structured = self.mix.T @ (pulled.T @ self.covariates)
+        return np.concatenate([structured.ravel(), np.tensordot(pulled, self.dense, 2)])
+
+    def rows(self) -> Array:
+        """A_i, as (n, d, q)."""
+        what = f"A matrix of {len(self) * self.dim:,} constraints on {self.size:,} coefficients"
+        require_memory(3 * len(self) * self.dim * self.size, what, "Use method='ep'.")
+        structured = self._loadings[:, :, :, None] * self.covariates[:, None, None, :]
+        dense = self.contrasts.by_case(self.contrasts.matrices) @ self.dense
+        return np.concatenate([structured.reshape(*dense.shape[:2], self._split), dense], axis=2)
+
+    def gram(self, precision: Array) -> Array:
+        """Σ w_i A_iᵀ T_i A_i, for (n, d, d) matrices T."""
+        if len(parts := self.chunks()) > 1:
+            return parallel.totals(lambda part: [self.take(part).gram(precision[part])], parts)[0]
+        weighted = precision * self.weights[:, None, None]
+        if self.dense.size:
+            rows = self.rows()
+            return np.tensordot(rows, weighted @ rows, ([0, 1], [0, 1]))
+        x, classes = self.covariates, len(self.mix)
+        inner = blocks.sandwich(self._loadings.swapaxes(1, 2), weighted).reshape(len(x), -1)
+        halves = (inner.T[:, None, :] * x.T).reshape(-1, len(x)) @ x
+        by_pair = halves.reshape(classes, classes, x.shape[1], x.shape[1])
+        return by_pair.swapaxes(1, 2).reshape(self.size, self.size)
+
+    def project(self, cov: Array) -> Array:
+        """A_i V A_iᵀ, as (n, d, d)."""
+        if len(parts := self.chunks()) > 1:
+            return np.concatenate(parallel.each(lambda part: self.take(part).project(cov), parts))
+        if self.dense.size:
+            rows = self.rows()
+            return blocks.symmetrised(np.tensordot(rows, cov, 1) @ rows.swapaxes(1, 2))
+        x, classes = self.covariates, len(self.mix)
+        halves = (cov.reshape(-1, x.shape[1]) @ x.T).reshape(classes, x.shape[1], classes, len(x))
+        return blocks.sandwich(self._loadings, np.einsum("jkln,kn->njl", halves, x.T))
+
+    def orthants(self, margins: Array, cov: Array | None = None) -> batch.Batch:
+        """The problems N(margins, cov) > 0, where `cov` is (n, d, d), or Λ by default."""
+        if cov is None:
+            return self.contrasts.orthants(margins, self.noise, self.keys)
+        return self.contrasts.orthants_by_case(margins, cov, self.keys)
+
+    def stacked(self) -> tuple[Array, Array, Array]:
+        """A (h, q), c (h,) and Λ (h, h), with no padding. The weights must be 1."""
+        h = self.constraints
+        require_memory(6 * h * h, f"A covariance of {h:,} constraints", "Use method='ep'.")
+        real = ~self.contrasts.by_case(self.contrasts.padding)
+        noise = linalg.block_diag(*self.contrasts.by_case(self.noise))
+        return self.rows()[real], self.offset[real], noise[np.ix_(real.ravel(), real.ravel())]
+
+
+def invert(precision: Array) -> tuple[Array, Array]:
+    """The inverse of a posterior precision, and the precision's lower Cholesky factor."""
+    factor, failure = linalg.lapack.dpotrf(precision, lower=True, clean=True)
+    if failure or not (np.diag(factor) ** 2 > 1e-14 * np.diag(precision)).all():
+        raise ill_conditioned()
+    lower = linalg.lapack.dpotri(factor, lower=True)[0]
+    return np.add(lower, np.tril(lower, -1).T, order="C"), factor
+
+
+def ill_conditioned() -> DataError:
+    """The error for a problem that rounding has made singular."""
+    return DataError(
+        "The prior is so wide, in the units of the covariates, that the posterior is singular to "
+        "working precision. Standardise the covariates, or use the default prior."
+    )

@@ -1,0 +1,49 @@
+"""The covariance of the errors, as Ω: that of their differences from the base."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core import checks
+from mnpbridge.core.errors import DataError
+from mnpbridge.core.types import Array
+from mnpbridge.data.design import Coefficients
+from mnpbridge.problem.prior import aligned_matrix
+
+
+def independent(count: int) -> Array:
+    """S = I + 11ᵀ: Ω when Σ is the identity."""
+    return np.eye(count) + 1.0
+
+
+def differenced(error_cov: Any, layout: Coefficients, allow_differenced: bool = False) -> Array:
+    """Ω from the paper's L × L matrix Σ, or on request from Ω itself."""
+    count, others = len(layout.classes), layout.others
+    if error_cov is None:
+        return independent(count - 1)
+    if isinstance(error_cov, str):
+        raise DataError(f"error_cov={error_cov!r} is not valid. Give None, a matrix or 'full'.")
+    is_differenced = allow_differenced and np.ndim(error_cov) == 2 and len(error_cov) == count - 1
+    labels = [layout.classes[i] for i in others] if is_differenced else list(layout.classes)
+    if isinstance(error_cov, pd.DataFrame):
+        error_cov = aligned_matrix("error_cov", error_cov, labels)
+    matrix = checks.finite_array("error_cov", error_cov)
+    if matrix.shape != (len(labels), len(labels)):
+        raise DataError(
+            f"error_cov has shape {matrix.shape}; for {count} classes it must be {(count, count)}."
+        )
+    if is_differenced:
+        return checks.positive_definite("error_cov", matrix)
+    matrix = checks.symmetric("error_cov", matrix)
+    contrast = np.eye(count)[others] - np.eye(count)[layout.base]
+    omega = contrast @ matrix @ contrast.T
+    size = np.abs(matrix).max()
+    if (smallest := np.linalg.eigvalsh(omega)[0]) <= 1e-10 * size:
+        raise DataError(
+            "error_cov gives singular differences between the classes: one combination of them "
+            f"has the variance {smallest:.2g}."
+        )
+    if (smallest := np.linalg.eigvalsh(matrix)[0]) < -1e-7 * size:
+        raise DataError(f"error_cov is not a covariance: it has the eigenvalue {smallest:.2g}.")
+    return omega

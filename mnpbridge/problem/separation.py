@@ -1,0 +1,39 @@
+"""Whether some direction of θ fits no case worse and some better, so that no maximum exists."""
+
+import numpy as np
+
+from mnpbridge.core.types import Array
+from mnpbridge.problem.dual import Problem
+
+_SLACK = 1e-7
+
+
+def separating_direction(problem: Problem) -> Array | None:
+    """A θ with A θ ≥ 0 and A θ ≠ 0, if there is one (Albert and Anderson, 1984).
+
+    The linear programme starts from a few cases, and takes in those that its solution violates.
+    """
+    from scipy.optimize import linprog
+
+    count = min(len(problem), 15 * problem.size // problem.dim + 50)
+    cases = np.random.default_rng(0).choice(len(problem), count, replace=False)
+    rows = problem.take(cases).rows().reshape(-1, problem.size)
+    gain = problem.pull(np.ones((len(problem), problem.dim)) / problem.weights[:, None])
+    scale = np.maximum(np.abs(rows).max(axis=0), np.abs(gain) / len(problem))
+    scale[scale == 0] = 1.0
+    for _ in range(100):
+        found = linprog(
+            -gain / scale / len(problem), -rows / scale, np.zeros(len(rows)), bounds=(-1, 1)
+        )
+        if found.x is None:
+            return None
+        direction = found.x / scale
+        margins = problem.margins(direction)
+        if margins.max() < 1e3 * _SLACK:
+            return None
+        worst = margins.min(axis=1)
+        if worst.min() > -_SLACK * margins.max():
+            return direction
+        violated = np.argsort(worst)[: min(count, int((worst < 0).sum()))]
+        rows = np.vstack([rows, problem.take(violated).rows().reshape(-1, problem.size)])
+    return None

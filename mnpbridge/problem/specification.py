@@ -1,0 +1,111 @@
+"""Data, prior and error covariance together: a model, without its interface."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from mnpbridge.core import checks, parallel
+from mnpbridge.core.errors import DataWarning, warn
+from mnpbridge.core.types import Array
+from mnpbridge.data.choices import ChoiceData
+from mnpbridge.orthant import batch
+from mnpbridge.problem.basis import Basis
+from mnpbridge.problem.contrasts import Contrasts
+from mnpbridge.problem.dual import Problem
+from mnpbridge.problem.prior import default_basis
+from mnpbridge.problem.separation import separating_direction
+from mnpbridge.sun import SUN
+
+_LIKELIHOOD_EFFORT = batch.Effort(2048, 2048, 0.0)
+# Beyond this the linear programme costs more than a fit.
+_MOST_CHECKED_FOR_SEPARATION = 120
+
+
+@dataclass(frozen=True)
+class Specification:
+    """`error_cov` is Ω; where that is estimated, it is the value for independent errors."""
+
+    data: ChoiceData
+    basis: Basis
+    error_cov: Array
+    estimates_cov: bool
+    prior_label: str
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        """Those of the observed choices."""
+        layout = self.data.coefficients
+        available = self.data.design.available
+        return Contrasts.of(self.data.choice, available, len(layout.classes), layout.base)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """What the solvers are given."""
+        data = self.data
+        return self.basis.problem(
+            data.design, data.coefficients, self.contrasts, self.error_cov, data.weights
+        )
+
+    def without_prior(self) -> "Specification":
+        """For maximum likelihood. The default prior's basis only makes the problem well scaled."""
+        basis = default_basis(self.data).rotated_for(self.data.design, self.data.coefficients)
+        return Specification(self.data, basis, self.error_cov, self.estimates_cov, "none")
+
+    def log_likelihoods(self, beta: Array, error_covs: Array, effort: batch.Effort) -> Array:
+        """Proposition 1, case by case: (S, n) for S rows of β and S (or one) values of Ω."""
+        data, contrasts = self.data, self.contrasts
+        utilities = data.coefficients.from_base(data.design.utilities(beta, data.coefficients))
+        keys = np.tile(np.arange(len(data.design)), len(beta))
+        cases = contrasts.orthants(contrasts.all_margins(utilities), contrasts.noise(error_covs), keys)
+        return batch.log_prob(cases, effort).reshape(len(beta), -1)
+
+    def log_likelihood(self, beta: Array, error_cov: Array) -> float:
+        """Proposition 1."""
+        by_case = self.log_likelihoods(beta[None], error_cov, _LIKELIHOOD_EFFORT)[0]
+        return float(by_case @ self.data.weights)
+
+    def posterior(self) -> SUN:
+        """Theorem 1, for the prior N(ξ, Ω): with s² the diagonal of X̄ΩX̄ᵀ + Λ,
+
+        Δ = ω⁻¹ΩX̄ᵀs⁻¹, γ = s⁻¹X̄ξ and Γ = s⁻¹(X̄ΩX̄ᵀ + Λ)s⁻¹.
+        """
+        data, layout = self.data, self.data.coefficients
+        cells = (self.problem.constraints + layout.size) ** 2
+        checks.require_memory(10 * cells, "The SUN of Theorem 1", "Use fit() instead.")
+        cases = np.repeat(np.arange(len(data.design)), data.weights.astype(int))
+        contrasts = self.contrasts.take(cases)
+        real = ~contrasts.by_case(contrasts.padding)
+        differences = data.design.take(cases).differences(layout, np.arange(layout.size))
+        x_bar = (contrasts.by_case(contrasts.matrices) @ differences)[real]
+        noise = linalg.block_diag(*contrasts.by_case(contrasts.noise(self.error_cov)))
+        omega = self.basis.covariance(np.eye(self.problem.size))
+        total = x_bar @ omega @ x_bar.T + noise[np.ix_(real.ravel(), real.ravel())]
+        s = np.sqrt(np.diag(total))
+        delta = omega @ x_bar.T / np.outer(np.sqrt(np.diag(omega)), s)
+        return SUN(self.basis.mean, omega, delta, x_bar @ self.basis.mean / s, total / np.outer(s, s))
+
+    def warn_of_weak_data(self) -> None:
+        """Say where the prior has to do the data's work."""
+        layout, problem = self.data.coefficients, self.problem
+        if self.estimates_cov and not (layout.shared_terms or layout.specific_terms):
+            warn(
+                "No attribute varies over the alternatives, so error_cov='full' is barely "
+                "identified and its estimate rests on the prior. Consider a known covariance.",
+                DataWarning,
+            )
+        # With as many coefficients as constraints, separation is no news.
+        if layout.size <= min(_MOST_CHECKED_FOR_SEPARATION, problem.constraints - 1):
+            with parallel.serial_blas():
+                is_separated = separating_direction(problem) is not None
+            if is_separated:
+                warn(
+                    "The classes are separated: some combination of the terms predicts part of "
+                    "the choices perfectly. Only the prior keeps those coefficients finite.",
+                    DataWarning,
+                )

@@ -1,0 +1,1 @@
+"""Labels, summaries, prediction, effects, comparison, plots, storage and exports."""

@@ -1,0 +1,70 @@
+"""Parameter values through which the uncertainty of any function of them is found."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mnpbridge.core import checks
+from mnpbridge.core.types import Array
+
+
+class Spread(NamedTuple):
+    """Estimates with their SDs and intervals."""
+
+    mean: Array
+    sd: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Posterior draws; or, for the delta method, the estimate, then steps up and down each axis."""
+
+    beta: Array  # (S, Q)
+    error_covs: Array  # (S, J, J), or (J, J) if Ω is known
+    step: float = 0.0  # the length of those steps, in standard errors; 0 for draws
+
+    def __len__(self) -> int:
+        return len(self.beta)
+
+    def take(self, rows: Array | slice) -> "Cloud":
+        """Some of the values."""
+        error_covs = self.error_covs if self.error_covs.ndim == 2 else self.error_covs[rows]
+        return replace(self, beta=self.beta[rows], error_covs=error_covs)
+
+    def central(self) -> "Cloud":
+        """The one value at the centre."""
+        error_cov = self.error_covs if self.error_covs.ndim == 2 else self.mean(self.error_covs)
+        return Cloud(self.mean(self.beta)[None], error_cov)
+
+    def rescaled(self, position: int, variance: float) -> "Cloud":
+        """Each value on the scale where Ω[position, position] is `variance`."""
+        ratio = variance / self.error_covs[..., position, position, None]
+        return replace(self, beta=self.beta * np.sqrt(ratio), error_covs=self.error_covs * ratio[..., None])
+
+    def mean(self, values: Array) -> Array:
+        """The estimate of a function, from its values (S, ...) over the cloud."""
+        return values[0] if self.step else values.mean(axis=0)
+
+    def deviations(self, values: Array) -> Array:
+        """Rows whose outer products add up to the covariance."""
+        if self.step:
+            up, down = np.split(values[1:], 2)
+            return (up - down) / (2 * self.step)
+        return (values - values.mean(axis=0)) / np.sqrt(len(values) - 1)
+
+    def spread(self, values: Array, alpha: float) -> Spread:
+        """With quantile intervals for draws, and normal ones for the delta method."""
+        mean, sd = self.mean(values), np.sqrt((self.deviations(values) ** 2).sum(axis=0))
+        if self.step:
+            return normal_spread(mean, sd, alpha)
+        return Spread(mean, sd, *np.quantile(values, checks.tail_levels(alpha), axis=0))
+
+
+def normal_spread(mean: Array, sd: Array, alpha: float) -> Spread:
+    """With intervals from the normal distribution."""
+    reach = -special.ndtri(checks.tail_levels(alpha)[0]) * sd
+    return Spread(mean, sd, mean - reach, mean + reach)

@@ -1,0 +1,215 @@
+"""A posterior of θ as estimates of the user's coefficients. Arrays, no labels."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mnpbridge.backends import PythonBackend
+from mnpbridge.core import chains, checks, parallel
+from mnpbridge.core.errors import AccuracyWarning, warn
+from mnpbridge.core.types import Array
+from mnpbridge.inference import exact, pfm
+from mnpbridge.inference.posterior import Posterior, Run
+from mnpbridge.orthant import quadrature
+from mnpbridge.problem.specification import Specification
+from mnpbridge.results.cloud import Cloud, Spread, normal_spread
+
+# q* is a sum of one independent term for each case, so with many cases it is Gaussian.
+_SKEWED_INTERVALS_BELOW = 2000
+_SKEWED_PREDICTIONS_BELOW = 5  # constraints for each coefficient
+_CLOUD_CELLS = 2e7
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Costly members are computed when first asked for, from streams that `key` fixes."""
+
+    spec: Specification
+    posterior: Posterior
+    key: int
+    draws: int
+    #: Report on the scale where this diagonal entry of Ω has this value.
+    scale: tuple[int, float] | None = None
+
+    def _rng(self, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.key, purpose])
+
+    @property
+    def is_mle(self) -> bool:
+        """Whether these are maximum-likelihood estimates."""
+        return self.posterior.method == "mle"
+
+    @cached_property
+    def _factor(self) -> float:
+        """What the scale does to the coefficients when Ω is known."""
+        if self.scale is None:
+            return 1.0
+        return float(np.sqrt(self.scale[1] / self.spec.error_cov[self.scale[0], self.scale[0]]))
+
+    def _on_scale(self, cloud: Cloud) -> Cloud:
+        return cloud if self.scale is None else cloud.rescaled(*self.scale)
+
+    @cached_property
+    def joint(self) -> Cloud:
+        """The stored draws of β and Ω, or the delta method's steps, on the reported scale."""
+        if self.is_mle:
+            return self._on_scale(self._steps(1e-5))
+        return self._on_scale(self._cloud(self.theta_draws, self.posterior.error_covs, self._rng(0)))
+
+    @cached_property
+    def mean(self) -> Array:
+        """(Q,)"""
+        if self.spec.estimates_cov:
+            return self.joint.mean(self.joint.beta)
+        basis = self.spec.basis
+        return self._factor * (basis.mean + basis.linear(self.posterior.mean[None])[0])
+
+    @cached_property
+    def sd(self) -> Array:
+        """(Q,)"""
+        if self.spec.estimates_cov:
+            return self.joint.spread(self.joint.beta, 0.5).sd
+        return self._factor * np.sqrt(self.spec.basis.variances(self.posterior.cov))
+
+    def cov(self) -> Array:
+        """(Q, Q)"""
+        if self.spec.estimates_cov:
+            deviations = self.joint.deviations(self.joint.beta)
+            return deviations.T @ deviations
+        return self._factor**2 * self.spec.basis.covariance(self.posterior.cov)
+
+    @cached_property
+    def error_cov(self) -> Array:
+        """Ω, or its estimate."""
+        if self.spec.estimates_cov:
+            return self.joint.mean(self.joint.error_covs)
+        return self._factor**2 * self.spec.error_cov
+
+    @property
+    def has_quantiles(self) -> bool:
+        """Whether intervals are quantiles of draws, and so show skewness."""
+        if self.posterior.locations is not None:
+            return bool(self.spec.data.weights.sum() < _SKEWED_INTERVALS_BELOW)
+        return self.posterior.draws is not None
+
+    @property
+    def predicts_as_gaussian(self) -> bool:
+        """Whether the predictive probabilities have a closed form."""
+        if self.posterior.locations is not None and self.has_quantiles:
+            problem = self.spec.problem
+            return problem.constraints >= _SKEWED_PREDICTIONS_BELOW * problem.size
+        return not self.has_quantiles and not self.is_mle
+
+    def spread(self, alpha: float) -> Spread:
+        """The coefficients with their intervals."""
+        if self.spec.estimates_cov:
+            return self.joint.spread(self.joint.beta, alpha)
+        if not self.has_quantiles:
+            return normal_spread(self.mean, self.sd, alpha)
+        bounds, levels = np.empty((2, len(self.mean))), checks.tail_levels(alpha)
+        for at, draws in self.spec.basis.marginal_draws(self.theta_draws, self._rng(1)):
+            bounds[:, at] = self._factor * np.quantile(np.sort(draws.T), levels, axis=1)
+        return Spread(self.mean, self.sd, *bounds)
+
+    @cached_property
+    def theta_draws(self) -> Array:
+        """The method's own draws, or as many from its approximation."""
+        if self.posterior.draws is not None:
+            return self.posterior.draws
+        return self._fresh(self.draws, self._rng(2), literal=self.has_quantiles).draws  # type: ignore[return-value]
+
+    @cached_property
+    def chain_table(self) -> Array | None:
+        """(4, Q) diagnostics of the coefficients, if the draws are dependent."""
+        if not self.posterior.chains:
+            return None
+        if self.spec.estimates_cov:
+            return self.diagnose(self.joint.beta)
+        table = np.empty((len(chains.NAMES), len(self.mean)))
+        pieces = self.spec.basis.marginal_draws(self.theta_draws, self._rng(1))
+        for at, found in parallel.imap(lambda piece: (piece[0], self.diagnose(piece[1])), pieces):
+            table[:, at] = found
+        table[0] *= self._factor
+        return table
+
+    def diagnose(self, values: Array) -> Array:
+        """The diagnostics of some functions (N, k) of the draws."""
+        return chains.diagnose(values.reshape(self.posterior.chains, -1, values.shape[1]))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Cloud:
+        """Draws on the reported scale: some of the stored ones, or fresh ones where that is right."""
+        posterior = self.posterior
+        checks.require_memory(4 * size * len(self.mean), f"{size:,} draws", "Ask for fewer.")
+        stored = 0 if posterior.draws is None else len(posterior.draws)
+        can_draw = posterior.draws is None or posterior.log_evidence is not None
+        if size > stored and can_draw:
+            posterior, rows = self._fresh(size, rng, literal=True), np.arange(size)
+        else:
+            if size > stored:
+                warn(
+                    f"The fit holds {stored:,} draws, so {size:,} of them include repeats. Fit "
+                    "again with more draws.",
+                    AccuracyWarning,
+                )
+            rows = rng.choice(stored, size, replace=size > stored)
+        assert posterior.draws is not None
+        error_covs = None if posterior.error_covs is None else posterior.error_covs[rows]
+        return self._on_scale(self._cloud(posterior.draws[rows], error_covs, rng))
+
+    @cached_property
+    def cloud(self) -> Cloud:
+        """For probabilities and effects, which do not depend on the scale."""
+        is_cheap = len(self.spec.error_cov) <= quadrature.MAX_DIM
+        if self.is_mle:  # Quasi-Monte Carlo probabilities need wider steps.
+            return self._steps(1e-4 if is_cheap else 0.2)
+        most = int(max(min(10_000 if is_cheap else 1000, _CLOUD_CELLS / len(self.mean)), 500))
+        if self.predicts_as_gaussian:
+            theta = self._balanced(min(most, 2000) // 2, self._rng(3))
+            return self._cloud(theta, None, self._rng(4))
+        count = len(self.theta_draws)
+        rows = np.arange(min(most, count)) * count // min(most, count)
+        error_covs = self.posterior.error_covs
+        error_covs = None if error_covs is None else error_covs[rows]
+        return self._cloud(self.theta_draws[rows], error_covs, self._rng(4))
+
+    def _cloud(self, theta: Array, error_covs: Array | None, rng: np.random.Generator) -> Cloud:
+        known = self.spec.error_cov
+        return Cloud(self.spec.basis.draws(theta, rng), known if error_covs is None else error_covs)
+
+    def _fresh(self, size: int, rng: np.random.Generator, literal: bool) -> Posterior:
+        """The posterior with new draws. Unless `literal`, q* may be taken as Gaussian."""
+        posterior = self.posterior
+        if posterior.draws is not None:
+            run = Run(max(size, 2), rng, PythonBackend())
+            return exact.fit(self.spec.problem, run, sampler=posterior.diagnostics["sampler"])
+        if posterior.locations is not None and literal:
+            return replace(posterior, draws=pfm.draws(self.spec.problem, posterior, size, rng))
+        theta, error_covs = self._shifted(rng.standard_normal((size, self._root.shape[1])))
+        return replace(posterior, draws=theta, error_covs=error_covs)
+
+    @cached_property
+    def _root(self) -> Array:
+        root = self.posterior.joint_root
+        return np.linalg.cholesky(self.posterior.cov) if root is None else root
+
+    def _shifted(self, white: Array) -> tuple[Array, Array | None]:
+        """θ and Ω at these standardised distances from the estimate."""
+        posterior, shifts = self.posterior, white @ self._root.T
+        theta = posterior.mean + shifts[:, : len(posterior.mean)]
+        if posterior.error_covs is None:
+            return theta, None
+        by_cov = shifts[:, len(posterior.mean) :].reshape(-1, *posterior.error_covs.shape[1:])
+        return theta, posterior.error_covs + by_cov
+
+    def _steps(self, step: float) -> Cloud:
+        axes = step * np.eye(self._root.shape[1])
+        theta, error_covs = self._shifted(np.vstack([0 * axes[0], axes, -axes]))
+        return replace(self._cloud(theta, error_covs, self._rng(0)), step=step)
+
+    def _balanced(self, pairs: int, rng: np.random.Generator) -> Array:
+        """Gaussian draws in mirrored pairs, with exactly the right covariance if there are enough."""
+        white = rng.standard_normal((pairs, len(self.posterior.mean)))
+        if pairs >= 2 * white.shape[1]:
+            white = np.linalg.qr(white)[0] * np.sqrt(pairs)
+        return self._shifted(np.vstack([white, -white]))[0]

@@ -1,0 +1,76 @@
+"""Draws for ArviZ and for R."""
+
+from typing import Any
+
+import numpy as np
+
+from mnpbridge.backends.r import convert
+from mnpbridge.core import checks, parallel
+from mnpbridge.orthant import batch
+from mnpbridge.results.cloud import Cloud
+from mnpbridge.results.estimates import Estimates
+
+
+def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:
+    """An InferenceData under ArviZ 0.x, and a DataTree under 1.x."""
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError("to_arviz needs ArviZ. Run: pip install arviz") from None
+
+    cloud, data = _draws(estimates), estimates.spec.data
+    # Independent draws can be cut into chains at will, and R-hat wants several.
+    chains = estimates.posterior.chains or (1 if len(cloud) % 4 else 4)
+    others = [str(data.classes[i]) for i in data.coefficients.others]
+    groups = {"posterior": {"beta": cloud.beta}}
+    coords: dict[str, Any] = {"coefficient": _names(estimates)}
+    dims = {"beta": ["coefficient"]}
+    if estimates.spec.estimates_cov:
+        groups["posterior"]["error_cov"] = cloud.error_covs
+        coords |= {"row": others, "column": others}
+        dims["error_cov"] = ["row", "column"]
+    if log_likelihood:
+        if estimates.is_mle:
+            raise ValueError("A maximum-likelihood fit has no posterior to compute this from.")
+        cases = np.repeat(np.arange(len(data.weights)), data.weights.astype(int))
+        checks.require_memory(3 * len(cloud) * len(cases), "The log likelihood", "Use loo().")
+
+        def evaluate(rows: slice) -> Any:
+            some = cloud.take(rows)
+            return estimates.spec.log_likelihoods(some.beta, some.error_covs, batch.AVERAGED)
+
+        values = np.concatenate(parallel.each(evaluate, parallel.slices(len(cloud), 2**16 / len(cases))))
+        groups["log_likelihood"] = {"choice": values[:, cases]}
+        labels = data.table.index[cases]
+        coords["case"] = labels.to_numpy() if labels.is_unique and labels.nlevels == 1 else np.arange(len(cases))
+        dims["choice"] = ["case"]
+    shaped: dict[str, Any] = {
+        group: {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in members.items()}
+        for group, members in groups.items()
+    }
+    from_dict: Any = arviz.from_dict
+    if arviz.__version__.startswith("0."):  # The call of 1.x runs there too, and returns nonsense.
+        return from_dict(**shaped, coords=coords, dims=dims)
+    return from_dict(shaped, coords=coords, dims=dims)
+
+
+def to_r(estimates: Estimates) -> Any:
+    """An rpy2 object of coda's class `mcmc` or `mcmc.list`."""
+    cloud, names, layout = _draws(estimates), _names(estimates), estimates.spec.data.coefficients
+    values = cloud.beta
+    if estimates.spec.estimates_cov:
+        rows, columns = np.triu_indices(len(layout.others))
+        labels = [layout.classes[i] for i in layout.others]
+        names += [f"error_cov[{labels[j]},{labels[k]}]" for j, k in zip(rows, columns, strict=True)]
+        values = np.hstack([values, cloud.error_covs[:, rows, columns]])
+    return convert.to_coda(values, names, max(estimates.posterior.chains, 1))
+
+
+def _draws(estimates: Estimates) -> Cloud:
+    if estimates.is_mle:
+        return estimates.sample(estimates.draws, np.random.default_rng(estimates.key))
+    return estimates.joint
+
+
+def _names(estimates: Estimates) -> list[str]:
+    return [f"{alternative}:{term}" for alternative, term in estimates.spec.data.coefficients.index]

@@ -1,0 +1,122 @@
+"""Figures of a fit. Each function returns its figure, and never shows it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core import checks
+from mnpbridge.core.errors import DataError, suggestion
+from mnpbridge.results import changes, probabilities
+from mnpbridge.results.estimates import Estimates
+
+# Okabe and Ito's colours, which stay apart under colour blindness. Markers tell further classes apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS, _DASHES = "osD^vPX<", ("-", "--", ":", "-.")
+_MOST_TERMS, _MOST_TRACES = 25, 8
+_GRID, _CURVE_CASES, _CURVE_DRAWS = 25, 100, 400
+
+
+def canvas(ax: Any, size: tuple[float, float], rows: int = 1, columns: int = 1) -> tuple[Any, Any]:
+    """The figure and a flat array of axes: the caller's, or new ones."""
+    if ax is not None:
+        axes = np.ravel(ax)
+        return axes[0].figure, axes
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib. Run: pip install matplotlib") from None
+    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    return figure, axes.ravel()
+
+
+def plain(label: object) -> str:
+    """Text that matplotlib neither reads as mathematics nor leaves out of a legend."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def coefficients(frame: pd.DataFrame, alpha: float, terms: Any, ax: Any) -> Any:
+    """Intervals by term, with a colour for each class."""
+    names = frame.index.get_level_values("term")
+    if terms is None:
+        clarity = (frame["mean"] / frame["sd"]).abs().groupby(names, sort=False).max()
+        terms = clarity.index[clarity.rank(method="first", ascending=False) <= _MOST_TERMS]
+    terms = [terms] if isinstance(terms, str) else list(terms)
+    for term in terms:
+        if term not in names:
+            raise DataError(f"The model has no term {term!r}. {suggestion(term, names.unique())}")
+    frame = frame[names.isin(terms)]
+    figure, (ax, *_) = canvas(ax, (7, min(1.5 + 0.22 * len(frame), 12)))
+    by_term = frame.groupby(level="term", sort=False)
+    offsets = 0.7 * ((by_term.cumcount() + 0.5) / by_term["mean"].transform("size") - 0.5)
+    for i, (label, part) in enumerate(frame.assign(offset=offsets).groupby(level=0, sort=False)):
+        places = [terms.index(term) for term in part.index.get_level_values("term")] + part["offset"]
+        colour = COLOURS[i % len(COLOURS)]
+        ax.hlines(places, part["lower"], part["upper"], color=colour)
+        ax.plot(part["mean"], places, _MARKERS[i % len(_MARKERS)], color=colour, label=plain(label))
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(terms)), [plain(term) for term in terms])
+    ax.set(xlabel=f"Coefficient, with {1 - alpha:.0%} interval", ylabel="Term", ylim=(len(terms) - 0.5, -0.5))
+    ax.legend(title="Alternative", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
+
+
+def effect(estimates: Estimates, term: str, alternative: Any, alpha: float, ax: Any) -> Any:
+    """Average probabilities when one variable is set to each of its values in turn."""
+    data, cloud = estimates.spec.data, estimates.cloud
+    variable = changes.find(changes.variables_of(data), term)
+    moved, values = None, data.table.column(term)
+    if variable.is_attribute:
+        label = data.classes[data.coefficients.base] if alternative is None else alternative
+        checks.one_of("alternative", label, data.classes)
+        moved = data.classes.index(label)
+        values, term = values[moved :: len(data.classes)], f"{term} of {label}"
+    grid = variable.levels or np.linspace(np.nanmin(values), np.nanmax(values), _GRID)
+    table, weights = data.table, data.weights
+    if len(weights) > _CURVE_CASES:  # Evenly through the cases, by class, so that the shares are kept.
+        order = np.argsort(data.choice, kind="stable")
+        marks = (np.arange(_CURVE_CASES) + 0.5) * weights.sum() / _CURVE_CASES
+        table = table.take(order[np.searchsorted(np.cumsum(weights[order]), marks)])
+        weights = np.ones(_CURVE_CASES)
+    if not cloud.step:
+        cloud = cloud.take(slice(None, None, -(-len(cloud) // _CURVE_DRAWS)))
+    curves = []
+    for value in grid:
+        design = data.encode(changes.set_to(data, table, variable.name, value, moved))
+        logs = probabilities.log_probabilities(design, data.coefficients, cloud)
+        curves.append(np.average(np.exp(logs), axis=1, weights=weights))
+    mean, _, lower, upper = np.clip(cloud.spread(np.stack(curves, axis=2), alpha), 0, 1)
+    figure, (ax, *_) = canvas(ax, (7, 4))
+    for i, label in enumerate(data.classes):
+        colour = COLOURS[i % len(COLOURS)]
+        if variable.levels:
+            places = np.arange(len(grid)) + 0.5 * ((i + 0.5) / len(data.classes) - 0.5)
+            ax.vlines(places, lower[i], upper[i], color=colour)
+            ax.plot(places, mean[i], _MARKERS[i % len(_MARKERS)], color=colour, label=plain(label))
+            ax.set_xticks(range(len(grid)), [plain(level) for level in grid])
+        else:
+            ax.fill_between(grid, lower[i], upper[i], color=colour, alpha=0.18, linewidth=0)
+            ax.plot(grid, mean[i], _DASHES[i % len(_DASHES)], color=colour, label=plain(label))
+    ax.set(xlabel=plain(term), ylabel=f"Average probability, with {1 - alpha:.0%} interval", ylim=(0, None))
+    ax.legend(title=plain(data.response), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
+
+
+def traces(estimates: Estimates, ax: Any) -> Any:
+    """The draws in order, for the coefficients that mix worst, or else the first ones."""
+    if estimates.is_mle:
+        raise ValueError("A maximum-likelihood fit has no draws to trace.")
+    beta, table = estimates.joint.beta, estimates.chain_table
+    count = min(beta.shape[1], _MOST_TRACES if ax is None else np.size(ax))
+    shown = np.arange(count) if table is None else np.sort(np.argsort(table[1])[:count])
+    rows = -(-count // 2)
+    figure, axes = canvas(ax, (9, 0.6 + 1.7 * rows), rows, min(count, 2))
+    for panel, at in zip(axes, shown, strict=False):
+        for i, chain in enumerate(beta[:, at].reshape(max(estimates.posterior.chains, 1), -1)):
+            panel.plot(chain, color=COLOURS[i % len(COLOURS)], linewidth=0.4, alpha=0.8)
+        alternative, term = estimates.spec.data.coefficients.index[at]
+        panel.set(xlabel="Draw", ylabel=plain(f"{alternative}:\n{term}"))
+    for unused in axes[count:] if ax is None else []:
+        unused.remove()
+    return figure

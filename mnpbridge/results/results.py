@@ -1,0 +1,256 @@
+"""The results of a fit: labels on top, and the work delegated."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.backends.r.convert import from_r
+from mnpbridge.core import checks
+from mnpbridge.core.errors import DataError, show, suggestion
+from mnpbridge.core.parallel import serial_blas
+from mnpbridge.core.types import Seed
+from mnpbridge.data.columns import Label, plain_label
+from mnpbridge.results import comparison, effects, exports, plots, prediction, storage, summary, tables, wtp
+from mnpbridge.results.estimates import Estimates
+
+
+class MNProbitResults(tables.Displayable):
+    """What `MNProbit.fit` returns, for every method and backend.
+
+    Coefficients are indexed by (`alternative`, `term`). For maximum likelihood, read estimate and
+    standard error for posterior mean and SD.
+    """
+
+    def __init__(self, model: Any, estimates: Estimates, backend: str) -> None:
+        #: The MNProbit that was fitted.
+        self.model = model
+        #: "python", or the versions of R and of the package that was used.
+        self.backend = backend
+        self._estimates = estimates
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MNProbitResults, (self.model, replace(self._estimates), self.backend)
+
+    def __repr__(self) -> str:
+        return f"<MNProbitResults: {self.method}, {self.nobs:,} cases; see summary()>"
+
+    @property
+    def method(self) -> str:
+        """The method that ran; never "auto"."""
+        return self._estimates.posterior.method
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration met its tolerance, or the chains agree."""
+        return self._estimates.posterior.converged
+
+    @property
+    def diagnostics(self) -> Mapping[str, Any]:
+        """How the method fared. Its keys depend on the method."""
+        return MappingProxyType(self._estimates.posterior.diagnostics)
+
+    @property
+    def nobs(self) -> int:
+        """The number of cases, each counted by its weight."""
+        return int(self._estimates.spec.data.weights.sum())
+
+    @property
+    def _index(self) -> pd.MultiIndex:
+        return self._estimates.spec.data.coefficients.index.copy()
+
+    @property
+    @serial_blas()
+    def params(self) -> pd.Series:
+        """Posterior means."""
+        return pd.Series(self._estimates.mean, self._index, name="mean", copy=True)
+
+    @property
+    @serial_blas()
+    def bse(self) -> pd.Series:
+        """Posterior SDs."""
+        return pd.Series(self._estimates.sd, self._index, name="sd", copy=True)
+
+    @serial_blas()
+    def cov_params(self) -> pd.DataFrame:
+        """The posterior covariance."""
+        return pd.DataFrame(self._estimates.cov(), self._index, self._index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Central intervals, `lower` and `upper`: quantiles of draws, where the method has them."""
+        return self.summary_frame(alpha)[["lower", "upper"]]
+
+    @serial_blas()
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`mean`, `sd`, `lower` and `upper`; with the chains' diagnostics, or `z` and `p_value`."""
+        return summary.coefficient_frame(self._estimates, alpha)
+
+    @serial_blas()
+    def summary(self, alpha: float = 0.05, *, max_rows: int = tables.MAX_ROWS) -> tables.Report:
+        """A statsmodels Summary. Past `max_rows` coefficients, it shows the clearest ones."""
+        rows = [("Log-Likelihood", f"{self.llf:.2f}")]
+        if self._estimates.is_mle:
+            rows += [("AIC", f"{self.aic:.2f}"), ("BIC", f"{self.bic:.2f}")]
+        max_rows = checks.whole_number("max_rows", max_rows)
+        return summary.report(self._estimates, self.backend, rows, alpha, max_rows)
+
+    @serial_blas()
+    def sample(self, size: int, seed: Seed = None) -> pd.DataFrame:
+        """Draws of the coefficients, one row each."""
+        draws = self._estimates.sample(checks.whole_number("size", size), checks.generator(seed))
+        return pd.DataFrame(draws.beta, columns=self._index)
+
+    @cached_property
+    @serial_blas()
+    def llf(self) -> float:
+        """The log likelihood at `params`."""
+        estimates = replace(self._estimates, scale=None) if self._estimates.scale else self._estimates
+        return estimates.spec.log_likelihood(estimates.mean, estimates.error_cov)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """z statistics, for maximum likelihood."""
+        self._require_mle("tvalues")
+        return self.summary_frame()["z"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p values, for maximum likelihood."""
+        self._require_mle("pvalues")
+        return self.summary_frame()["p_value"]
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, for maximum likelihood."""
+        return 2 * self._require_mle("aic") - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, for maximum likelihood."""
+        return float(np.log(self.nobs)) * self._require_mle("bic") - 2 * self.llf
+
+    def _require_mle(self, name: str) -> int:
+        """The number of free parameters."""
+        posterior = self._estimates.posterior
+        if not self._estimates.is_mle:
+            raise AttributeError(f"{name} belongs to method='mle'. Use conf_int() and loo() here.")
+        return len(posterior.mean) if posterior.joint_root is None else posterior.joint_root.shape[1]
+
+    def predict(self, data: Any = None) -> pd.DataFrame:
+        """Posterior predictive probabilities: one row a case, one column a class.
+
+        `data` is laid out like the fitted data, and needs no response. An incomplete case stays
+        in place as NaN, and an alternative that is not on offer has probability 0.
+        """
+        return self.get_prediction(data).predicted
+
+    def get_prediction(self, data: Any = None) -> prediction.Prediction:
+        """The probabilities of `predict`, whose `summary_frame()` adds their intervals."""
+        if data is None:
+            prediction.warn_if_too_diffuse(self._estimates)
+        return prediction.Prediction(self._estimates, self._estimates.spec.data.new_cases(from_r(data)))
+
+    def pred_table(self) -> pd.DataFrame:
+        """The fitted cases, counted by observed class (rows) and most probable class (columns)."""
+        cases = self._estimates.spec.data.new_cases(None)
+        return prediction.confusion(self._estimates, prediction.Prediction(self._estimates, cases).predicted)
+
+    @serial_blas()
+    def get_margeff(
+        self,
+        at: str | Mapping[str, Any] = "overall",
+        method: str = "dydx",
+        *,
+        variables: Sequence[str] | None = None,
+    ) -> effects.MarginalEffects:
+        """The effect of each variable of the table, through all the terms that it enters.
+
+        `at` is "overall" (the average over cases), "mean" or "median" (numeric variables there,
+        factors as observed), or a mapping that fixes some variables. `method` is "dydx", "eyex"
+        (elasticities), "dyex" or "eydx". `variables` picks some.
+        """
+        return effects.marginal_effects(self._estimates, at, method, variables)
+
+    @serial_blas()
+    def wtp(self, price: str) -> wtp.WillingnessToPay:
+        """−β/β_price for every other coefficient, with quantile intervals."""
+        return wtp.willingness_to_pay(self._estimates, price)
+
+    @property
+    def log_evidence(self) -> float:
+        """The log marginal likelihood. `evidence_method` says how it was computed."""
+        return self._criteria.evidence[0]
+
+    @property
+    def evidence_method(self) -> str:
+        """How `log_evidence` was computed."""
+        return self._criteria.evidence[1]
+
+    def loo(self) -> comparison.LeaveOneOut:
+        """Leave-one-out predictive accuracy, with `elpd`, `se` and `pointwise`."""
+        return self._criteria.loo()
+
+    @cached_property
+    def _criteria(self) -> comparison.Criteria:
+        return comparison.Criteria(self._estimates)
+
+    @property
+    def error_cov(self) -> pd.DataFrame:
+        """Ω, the covariance of the errors' differences from the base: as given, or its estimate."""
+        data = self._estimates.spec.data
+        labels = data.class_index[data.coefficients.others]
+        return pd.DataFrame(self._estimates.error_cov, labels, labels, copy=True)
+
+    def error_cov_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The variances, covariances and correlations of an estimated Ω, like `summary_frame`."""
+        if not self._estimates.spec.estimates_cov:
+            raise ValueError("The covariance was not estimated. Fit with error_cov='full'.")
+        return summary.covariance_frame(self._estimates, alpha)
+
+    def rescale(self, alternative: Label, variance: float) -> "MNProbitResults":
+        """The same fit on the scale where `alternative`'s differenced error has this variance."""
+        labels = list(self.error_cov.index)
+        if plain_label(alternative) not in labels:
+            raise DataError(
+                f"{show(alternative)} is not one of the alternatives other than the base. "
+                f"{suggestion(alternative, labels)}"
+            )
+        variance = checks.positive_number("variance", variance)
+        scale = labels.index(plain_label(alternative)), float(checks.finite_array("variance", variance))
+        return MNProbitResults(self.model, replace(self._estimates, scale=scale), self.backend)
+
+    def plot_coefficients(self, terms: Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """A figure of the coefficients and their intervals, by class."""
+        return plots.coefficients(self.summary_frame(alpha), alpha, terms, ax)
+
+    @serial_blas()
+    def plot_effect(self, term: str, *, alternative: Label = None, alpha: float = 0.05, ax: Any = None) -> Any:
+        """A figure of the average probabilities against one variable, with bands.
+
+        For an attribute, only the value of `alternative` (by default the base) moves.
+        """
+        return plots.effect(self._estimates, term, alternative, alpha, ax)
+
+    @serial_blas()
+    def plot_trace(self, *, ax: Any = None) -> Any:
+        """A figure of the draws in order. `ax` may be several axes, one for each coefficient."""
+        return plots.traces(self._estimates, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the columns that it used, for `mnpbridge.load`."""
+        storage.save(path, self._estimates, self.backend)
+
+    @serial_blas()
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
+        """The draws for ArviZ, on request with the pointwise log likelihood."""
+        return exports.to_arviz(self._estimates, log_likelihood)
+
+    @serial_blas()
+    def to_r(self) -> Any:
+        """The draws as an R object that coda reads."""
+        return exports.to_r(self._estimates)

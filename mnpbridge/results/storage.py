@@ -1,0 +1,163 @@
+"""What a saved fit holds. docs/saved-format.md describes it."""
+
+import dataclasses
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mnpbridge.data import syntax
+from mnpbridge.data.choices import ChoiceData
+from mnpbridge.data.columns import Column, label_index, plain_label
+from mnpbridge.data.design import Coefficients, Design
+from mnpbridge.data.encoder import Encoder, pack_context
+from mnpbridge.data.layouts import Layout
+from mnpbridge.data.table import Table, Variable
+from mnpbridge.inference.posterior import Posterior
+from mnpbridge.problem.basis import Basis, Block
+from mnpbridge.problem.specification import Specification
+from mnpbridge.results import archive
+from mnpbridge.results.estimates import Estimates
+
+
+def save(path: str | os.PathLike[str], estimates: Estimates, backend: str) -> None:
+    """Write a fit."""
+    spec, basis = estimates.spec, estimates.spec.basis
+    archive.write(path, {
+        "data": _pack_data(spec.data),
+        "prior": {
+            "label": spec.prior_label, "mean": basis.mean,
+            "case": _pack_block(basis.case), "rest": _pack_block(basis.rest),
+        },
+        "error_cov": spec.error_cov,
+        "estimates_cov": spec.estimates_cov,
+        "posterior": _fields(estimates.posterior),
+        "key": estimates.key,
+        "draws": estimates.draws,
+        "scale": estimates.scale,
+        "backend": backend,
+    })  # fmt: skip
+
+
+def load(path: str | os.PathLike[str], scope: Mapping[str, Any]) -> tuple[Estimates, str]:
+    """Read a fit. `scope` supplies the functions that its formula calls."""
+    saved = archive.read(path)
+    try:
+        prior, posterior = saved["prior"], saved["posterior"]
+        basis = Basis(prior["mean"], _unpack_block(prior["case"]), _unpack_block(prior["rest"]))
+        data = _unpack_data(saved["data"], scope)
+        spec = Specification(data, basis, saved["error_cov"], saved["estimates_cov"], prior["label"])
+        posterior["doubts"] = tuple(posterior["doubts"])
+        posterior["diagnostics"] = {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in posterior["diagnostics"].items()
+        }
+        scale = saved["scale"] and tuple(saved["scale"])
+        estimates = Estimates(spec, Posterior(**posterior), saved["key"], saved["draws"], scale)
+        return estimates, saved["backend"]
+    except (KeyError, TypeError, ValueError) as error:
+        raise archive.damaged(path, repr(error)) from None
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def _pack_block(block: Block) -> dict[str, Any]:
+    return _fields(block) | {"root": [block.root.data, block.root.indices, block.root.indptr]}
+
+
+def _unpack_block(saved: dict[str, Any]) -> Block:
+    root = sparse.csr_array(tuple(saved["root"]), shape=(saved["at"].shape[1],) * 2)
+    root.check_format()
+    return Block(**saved | {"root": root})
+
+
+def _pack_data(data: ChoiceData) -> dict[str, Any]:
+    context, table = pack_context(data.encoder.context), data.table
+    return {
+        "formula": data.formula,
+        "response": data.response,
+        "layout": _fields(data.layout),
+        "parts": data.encoder.parts,
+        "modules": list(context["modules"].items()),
+        "values": [pair for pair in context["values"].items() if _is_plain(pair[1])],
+        "variables": [
+            {
+                "name": name, "kind": variable.kind, "levels": variable.levels,
+                "is_attribute": name in table.attributes,
+            }
+            for name, variable in data.variables.items()
+        ],
+        "columns": {
+            place: np.array([_numbers(column) for column in getattr(table, place).values()])
+            for place in ("covariates", "attributes")
+        },
+        "index": [_pack_level(table.index.get_level_values(i)) for i in range(table.index.nlevels)],
+        "design": _fields(data.design),
+        "coefficients": _fields(data.coefficients),
+        "choice": data.choice,
+        "weights": data.weights,
+        "dropped": data.dropped,
+    }  # fmt: skip
+
+
+def _unpack_data(saved: dict[str, Any], scope: Mapping[str, Any]) -> ChoiceData:
+    variables: dict[str, Variable] = {}
+    columns: dict[str, dict[str, Column]] = {"covariates": {}, "attributes": {}}
+    for each in saved["variables"]:
+        place = "attributes" if each["is_attribute"] else "covariates"
+        variable = variables[each["name"]] = Variable(each["kind"], tuple(each["levels"]))
+        values = saved["columns"][place][len(columns[place])]
+        if variable.kind == "factor":
+            values = pd.Categorical.from_codes(values.astype(int), label_index(variable.levels))
+        columns[place][each["name"]] = values
+    levels = [_unpack_level(level) for level in saved["index"]]
+    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    design = Design(**saved["design"])
+    table = Table(index, columns["covariates"], columns["attributes"], design.offered())
+    # Loading imports nothing: a module is used only if this process has it already.
+    modules = {name: sys.modules[path] for name, path in saved["modules"] if path in sys.modules}
+    own = syntax.referenced([part for part in saved["parts"] if part], variables, scope)
+    booleans = tuple(name for name, variable in variables.items() if variable.kind == "boolean")
+    encoder = Encoder(tuple(saved["parts"]), booleans, own | modules | dict(saved["values"]))
+    coefficients = saved["coefficients"] | {"classes": tuple(saved["coefficients"]["classes"])}
+    return ChoiceData(
+        saved["formula"], saved["response"], Layout(**saved["layout"]), variables, encoder, table,
+        design, Coefficients(**coefficients), saved["choice"], saved["weights"], saved["dropped"],
+    )  # fmt: skip
+
+
+def _numbers(column: Column) -> Any:
+    return column.codes.astype(float) if isinstance(column, pd.Categorical) else column
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether a value of the formula's context can be saved as it is."""
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    if isinstance(value, dict):
+        return all(isinstance(key, str) and _is_plain(item) for key, item in value.items())
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biufU"
+    return value is None or isinstance(value, str | int | float)
+
+
+def _pack_level(level: pd.Index) -> dict[str, Any]:
+    name = None if level.name is None else plain_label(level.name)
+    if isinstance(level, pd.PeriodIndex):
+        return {"name": name, "dtype": str(level.dtype), "values": level.astype(str).tolist()}
+    if isinstance(level, pd.DatetimeIndex) and level.tz is not None:
+        return {"name": name, "zone": str(level.tz), "values": level.tz_convert(None).to_numpy()}
+    if isinstance(level.dtype, np.dtype) and level.dtype.kind != "O":
+        return {"name": name, "values": level.to_numpy()}
+    return {"name": name, "values": [None if x is None else plain_label(x) for x in level]}
+
+
+def _unpack_level(saved: dict[str, Any]) -> pd.Index:
+    level: Any = pd.Index(saved["values"], dtype=saved.get("dtype"), name=saved["name"])
+    return level.tz_localize("UTC").tz_convert(saved["zone"]) if "zone" in saved else level

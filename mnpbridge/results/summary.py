@@ -1,0 +1,120 @@
+"""What the summary of a fit says."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mnpbridge.core import chains
+from mnpbridge.problem.error_cov import independent
+from mnpbridge.results import tables
+from mnpbridge.results.estimates import Estimates
+
+_NAMES = {"exact": "exact draws", "pfm": "PFM-B", "ep": "EP", "mcmc": "MCMC", "mle": "max. likelihood"}
+
+
+def coefficient_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
+    """The coefficients, with the columns that the method supports."""
+    frame = pd.DataFrame(estimates.spread(alpha)._asdict(), estimates.spec.data.coefficients.index)
+    if estimates.is_mle:
+        frame.insert(2, "z", frame["mean"] / frame["sd"])
+        frame.insert(3, "p_value", 2 * special.ndtr(-frame["z"].abs()))
+    if estimates.chain_table is not None:
+        frame[list(chains.NAMES)] = estimates.chain_table.T
+    return frame
+
+
+def covariance_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
+    """The variances, covariances and correlations of an estimated Ω."""
+    layout, cloud = estimates.spec.data.coefficients, estimates.joint
+    names = [layout.classes[i] for i in layout.others]
+    sd = np.sqrt(np.einsum("sii->si", cloud.error_covs))
+    pairs = [(j, k) for j in range(len(names)) for k in range(j + 1, len(names))]
+    labels = [f"var({name})" for name in names]
+    labels += [f"{kind}({names[j]}, {names[k]})" for kind in ("cov", "corr") for j, k in pairs]
+    covariances = np.column_stack([cloud.error_covs[:, j, k] for j, k in pairs])
+    correlations = covariances / np.column_stack([sd[:, j] * sd[:, k] for j, k in pairs])
+    values = np.hstack([sd**2, covariances, correlations])
+    frame = pd.DataFrame(cloud.spread(values, alpha)._asdict(), labels)
+    is_fixed = np.ptp(values, axis=0) <= 1e-12
+    frame.loc[is_fixed, ["sd", "lower", "upper"]] = np.nan
+    if cloud.step:  # Wald intervals of log variances and of Fisher's z stay within range.
+        variances, last = slice(len(names)), slice(-len(pairs), None)
+        for rows, there, back in ((variances, np.log, np.exp), (last, np.arctanh, np.tanh)):
+            bounds = back(cloud.spread(there(values[:, rows]), alpha)[2:]).T
+            frame.iloc[rows, 2:] = np.where(is_fixed[rows, None], np.nan, bounds)
+    if estimates.posterior.chains:
+        frame[list(chains.NAMES)] = np.where(is_fixed, np.nan, estimates.diagnose(values)).T
+    return frame
+
+
+def report(
+    estimates: Estimates, backend: str, fit_rows: list[tuple[str, str]], alpha: float, max_rows: int
+) -> tables.Report:
+    """`fit_rows` are the header's measures of fit."""
+    spec, posterior, data = estimates.spec, estimates.posterior, estimates.spec.data
+    blocks, notes = tables.blocks(coefficient_frame(estimates, alpha), alpha, estimates.is_mle, max_rows)
+    is_identity = np.array_equal(spec.error_cov, independent(len(spec.error_cov)))
+    errors = "estimated" if spec.estimates_cov else "independent" if is_identity else "known"
+    if spec.estimates_cov:
+        frame = covariance_frame(estimates, alpha)
+        blocks.append(tables.block("Error covariance", frame, alpha, estimates.is_mle))
+    left = [
+        ("Dep. Variable", data.response),
+        ("Method", _NAMES[posterior.method]),
+        ("Backend", backend),
+        ("Prior", spec.prior_label),
+        ("Errors", errors),
+        ("Converged", str(posterior.converged)),
+    ]
+    right = [
+        ("No. Cases", f"{data.weights.sum():,.0f}"),
+        ("No. Classes", str(len(data.classes))),
+        ("Base", str(data.classes[data.coefficients.base])),
+        *fit_rows,
+    ]
+    header = left + right + _run_rows(posterior.diagnostics, posterior.draws)
+    if (spare := len(header) - 2 * len(left)) > 1:  # Keep the two columns level.
+        header = left + header[len(header) - spare // 2 :] + header[len(left) : len(header) - spare // 2]
+    return tables.Report("Multinomial Probit Regression Results", header, blocks, _notes(estimates) + notes)
+
+
+def _run_rows(diagnostics: dict[str, Any], draws: Any) -> list[tuple[str, str]]:
+    shown = {
+        "sampler": ("Sampler", "{}"),
+        "solver": ("Solver", "{}"),
+        "cov_type": ("Covariance Type", "{}"),
+        "iterations": ("Iterations", "{:,}"),
+        "elbo": ("ELBO", "{:.2f}"),
+        "ess_bulk_min": ("Min. Bulk ESS", "{:,.0f}"),
+        "rhat_max": ("Max. R-hat", "{:.3f}"),
+    }
+    rows = [] if draws is None else [("Draws", f"{len(draws):,}")]
+    return rows + [(name, form.format(diagnostics[key])) for key, (name, form) in shown.items() if key in diagnostics]
+
+
+def _notes(estimates: Estimates) -> list[str]:
+    posterior, data = estimates.posterior, estimates.spec.data
+    layout = data.coefficients
+    notes = [f"Warning: {text}" for text in (posterior.failure, *posterior.doubts) if text]
+    if data.dropped:
+        notes.append(f"Dropped for missing values: {data.dropped:,} of the cases.")
+    if reason := posterior.diagnostics.get("chosen_because"):
+        notes.append(f"The method was chosen automatically: {reason}.")
+    if posterior.method == "exact" and posterior.chains:
+        notes.append(
+            "The draws come from a Gibbs sampler and are dependent; their effective size is "
+            f"at least {posterior.diagnostics['ess_bulk_min']:,.0f}."
+        )
+    base = layout.classes[layout.base]
+    if estimates.scale is not None:
+        label = layout.classes[layout.others[estimates.scale[0]]]
+        notes.append(f"Scale: the error of {label} less that of {base} has variance {estimates.scale[1]:g}.")
+    elif estimates.spec.estimates_cov:
+        notes.append(
+            f"The covariance W is that of the errors' differences from {base}, normalised by "
+            f"tr(inv(S) W) = {len(layout.others)} with S = I + 11': the scale of independent errors "
+            "of variance 1. rescale() gives other scales."
+        )
+    return notes

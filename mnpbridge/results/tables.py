@@ -1,0 +1,236 @@
+"""statsmodels' tables, in which a user's text stays text in every format."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from mnpbridge.core import checks
+
+WIDTH = 78
+#: A summary shows at most this many rows of estimates, unless asked for more.
+MAX_ROWS = 120
+_LONGEST_LABEL = 36
+_NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?%?|-")
+_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
+    "*": "{*}",
+}  # fmt: skip
+_FORMATS: dict[str, Callable[[float], str]] = {
+    "z": "{:.3f}".format, "p_value": "{:.3f}".format, "rhat": "{:.3f}".format,
+    "ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format,
+}  # fmt: skip
+
+
+def number(value: float) -> str:
+    """Four decimals, or scientific notation where those would hide the value or overflow."""
+    if np.isnan(value):
+        return "-"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
+
+
+class Table(SimpleTable):
+    """Rows of text. The first row is the heading, unless `headed` is false."""
+
+    def __init__(self, rows: Sequence[Sequence[str]], aligns: str, headed: bool = True) -> None:
+        self.rows = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
+        self.aligns, self.headed = aligns, headed
+        body = self.rows[headed:]
+        heading = self.rows[0][1:] if headed else None
+        super().__init__([row[1:] for row in body], heading, [row[0] for row in body])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (self.rows, self.aligns, self.headed)
+
+    def widths(self) -> Any:
+        """The least width of each column in plain text."""
+        return np.array([[len(_shortened(cell)) for cell in row] for row in self.rows]).max(axis=0)
+
+    def lines(self, width: int, least: Any = None) -> list[str]:
+        """Plain text, spread to `width`."""
+        widths = self.widths() if least is None else least
+        spare, gaps = width - widths.sum(), np.array([align == "r" for align in self.aligns])
+        gaps[0] = False
+        if not gaps.any():
+            gaps[-1] = True
+        spare -= 2 * (len(widths) - 1)
+        widths = widths + gaps * (max(spare, 0) // gaps.sum())
+        widths[0] += max(spare, 0) % gaps.sum()
+        lines = [
+            "  ".join(
+                _shortened(cell).ljust(size) if align == "l" else _shortened(cell).rjust(size)
+                for cell, size, align in zip(row, widths, self.aligns, strict=True)
+            ).rstrip()
+            for row in self.rows
+        ]
+        return [lines[0], "-" * width, *lines[1:]] if self.headed else lines
+
+    def as_text(self, **_: Any) -> str:
+        """Plain text."""
+        return "\n".join(self.lines(max(WIDTH, _needed(self.widths()))))
+
+    def as_html(self, **_: Any) -> str:
+        """An HTML table."""
+        lines = []
+        for i, row in enumerate(self.rows):
+            tags = ["th" if j == 0 or (i == 0 and self.headed) else "td" for j in range(len(row))]
+            sides = ["left" if align == "l" else "right" for align in self.aligns]
+            cells = zip(tags, sides, map(_html, row), strict=True)
+            lines.append("".join(f'<{t} style="text-align:{s}">{cell}</{t}>' for t, s, cell in cells))
+        return '<table class="simpletable">\n<tr>' + "</tr>\n<tr>".join(lines) + "</tr>\n</table>"
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        """A tabular for the booktabs package."""
+        lines = [" & ".join(map(_latex, row)) + r" \\" for row in self.rows]
+        if self.headed:
+            lines.insert(1, r"\midrule")
+        body = "\n".join([rf"\begin{{tabular}}{{{self.aligns}}}", r"\toprule", *lines, r"\bottomrule"])
+        body += "\n\\end{tabular}"
+        return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
+
+    def as_csv(self, **_: Any) -> str:
+        """Comma-separated values."""
+        return _csv(self.rows)
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self, center: bool = True) -> str:
+        return self.as_latex_tabular(center)
+
+
+class Report(Summary):
+    """A title, a header of named values, tables and notes."""
+
+    def __init__(
+        self, title: str, header: Sequence[tuple[str, str]], tables: Sequence[Table], notes: Sequence[str]
+    ) -> None:
+        super().__init__()
+        half = -(-len(header) // 2)
+        cells = [[f"{name}:", value] for name, value in header] + [["", ""]]
+        rows = [cells[i] + cells[half + i] for i in range(half)]
+        self.title, self.notes = title, list(notes)
+        self.tables = [Table(rows, "lrlr", headed=False), *tables]
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add notes."""
+        self.notes += etext
+
+    def as_text(self) -> str:
+        """Plain text. Tables with the same headings have the same columns."""
+        widths: dict[tuple[str, ...], Any] = {}
+        for table in self.tables:
+            key = tuple(table.rows[0][1:])
+            widths[key] = np.maximum(widths.get(key, 0), table.widths())
+        width = max(WIDTH, *map(_needed, widths.values()))
+        lines = [self.title.center(width).rstrip()]
+        for i, table in enumerate(self.tables):
+            lines += [("=" if i < 2 else "-") * width, *table.lines(width, widths[tuple(table.rows[0][1:])])]
+        notes = [textwrap.fill(note, width) for note in self.notes]
+        return "\n".join([*lines, "=" * width, *notes])
+
+    def as_html(self) -> str:
+        """HTML."""
+        notes = [f"<p>{_html(note)}</p>" for note in self.notes]
+        return "\n".join([f"<h4>{_html(self.title)}</h4>", *(t.as_html() for t in self.tables), *notes])
+
+    def as_latex(self) -> str:
+        """LaTeX, for the booktabs package."""
+        title = f"\\begin{{center}}\\textbf{{{_latex(self.title)}}}\\end{{center}}"
+        return "\n\n".join([title, *(t.as_latex_tabular() for t in self.tables), *map(_latex, self.notes)])
+
+    def as_csv(self) -> str:
+        """Comma-separated values."""
+        rows = [row for table in self.tables for row in table.rows]
+        return _csv([[self.title], *rows, *([note] for note in self.notes)])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+class Displayable:
+    """Shows its summary in a notebook and at the prompt."""
+
+    def summary(self) -> Report:
+        """The table to show."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def block(name: str, frame: pd.DataFrame, alpha: float, is_mle: bool) -> Table:
+    """Estimates, under headings like statsmodels'."""
+    low, high = checks.tail_levels(alpha)
+    headings = {"lower": f"[{low:g}", "upper": f"{high:g}]", "rhat": "R-hat", "p_value": "P>|z|"}
+    if is_mle:
+        headings |= {"mean": "coef", "sd": "std err"}
+    formats = [_FORMATS.get(column, number) for column in frame.columns]
+    rows = [
+        [str(label), *("-" if np.isnan(x) else show(x) for show, x in zip(formats, values, strict=True))]
+        for label, values in zip(frame.index, frame.to_numpy(), strict=True)
+    ]
+    heading = [name, *(headings.get(column, column) for column in frame.columns)]
+    return Table([heading, *rows], "l" + "r" * frame.shape[1])
+
+
+def blocks(
+    frame: pd.DataFrame, alpha: float, is_mle: bool, max_rows: int = MAX_ROWS
+) -> tuple[list[Table], list[str]]:
+    """A table for each alternative, and a note if rows were left out."""
+    index: Any = frame.index
+    codes = pd.unique(index.codes[0])
+    each = len(frame) if len(frame) <= max_rows else max(max_rows // (2 * len(codes)), 2)
+    tables, shown = [], 0
+    for code in codes:
+        part = frame[index.codes[0] == code].droplevel(0)
+        clarity = np.abs(part.iloc[:, 0] / (part["upper"] - part["lower"])).to_numpy()
+        part = part.iloc[np.sort(np.argsort(-clarity, kind="stable")[:each])]
+        tables.append(block(str(index.levels[0][code]), part, alpha, is_mle))
+        shown += len(part)
+    note = (
+        f"Of {len(frame):,} rows, the {shown} furthest from zero for their uncertainty are shown. "
+        "summary_frame() has them all."
+    )
+    return tables, [note] * (shown < len(frame))
+
+
+def _needed(widths: Any) -> int:
+    return int(widths.sum() + 2 * (len(widths) - 1))
+
+
+def _shortened(text: str) -> str:
+    half = _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}..{text[1 - half :]}"
+
+
+def _html(text: str) -> str:
+    return html.escape(text).replace("$", "<span>$</span>")  # Two would start MathJax.
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(char, char) for char in text)
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+
+    def inert(cell: str) -> str:
+        is_live = cell.lstrip()[:1] in ("=", "+", "-", "@") and not _NUMBER.fullmatch(cell)
+        return f"'{cell}" if is_live else cell
+
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows([map(inert, row) for row in rows])
+    return out.getvalue()

@@ -1,0 +1,85 @@
+"""A scikit-learn classifier."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from mnpbridge.core.errors import AccuracyWarning, DataError, DataWarning, show
+from mnpbridge.core.types import Array
+from mnpbridge.model import MNProbit
+
+
+class MNProbitClassifier(ClassifierMixin, BaseEstimator):
+    """Bayesian multinomial probit, predicting by the posterior predictive probabilities.
+
+    `prior`, `error_cov`, `method` and `draws` are as for `MNProbit` and its `fit`. After fitting,
+    `results_` is the MNProbitResults, with the classes numbered as in `classes_`, and `coef_` and
+    `intercept_` have a row for each class, of zeros for the first. Warnings that concern the
+    coefficients, such as separation, are not raised; `results_.summary()` has those of accuracy.
+
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> MNProbitClassifier().fit(X, y).score(X, y) > 0.95
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        prior: Any = None,
+        error_cov: Any = None,
+        method: str = "ep",
+        fit_intercept: bool = True,
+        draws: int = 4000,
+        random_state: Any = None,
+    ) -> None:
+        self.prior = prior
+        self.error_cov = error_cov
+        self.method = method
+        self.fit_intercept = fit_intercept
+        self.draws = draws
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to a matrix of numbers and a vector of labels."""
+        X, y = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise DataError(f"y has only one class, {show(self.classes_[0])}; at least two are needed.")
+        seed = check_random_state(self.random_state).randint(2**31 - 1)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            warnings.simplefilter("ignore", AccuracyWarning)
+            options = {"prior": self.prior, "error_cov": self.error_cov}
+            model = MNProbit(pd.Categorical(codes), self._design(X), **options)
+            self.results_ = model.fit(self.method, draws=self.draws, seed=seed)
+        rows = self.results_.params.to_numpy().reshape(len(self.classes_) - 1, -1)
+        rows = np.vstack([np.zeros(rows.shape[1]), rows])
+        self.coef_ = rows[:, -X.shape[1] :]
+        self.intercept_ = rows[:, 0] if self.fit_intercept else np.zeros(len(rows))
+        return self
+
+    def predict_proba(self, X: Any) -> Array:
+        """(n, L) probabilities, with the columns in the order of `classes_`."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        return self.results_.predict(self._design(X)).to_numpy(copy=True)
+
+    def predict(self, X: Any) -> Array:
+        """The most probable class of each row."""
+        most_probable = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[most_probable]
+
+    def _design(self, X: Array) -> pd.DataFrame:
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
+        frame = pd.DataFrame(X, columns=names)
+        if self.fit_intercept:
+            frame.insert(0, "(Intercept)", 1.0)
+        return frame

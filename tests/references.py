@@ -1,0 +1,63 @@
+"""The reference values, and the models that they belong to."""
+
+import contextlib
+import functools
+import json
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mnpbridge as mnp
+
+FOLDER = Path(__file__).parent / "reference"
+ORTHANTS = json.loads((FOLDER / "orthant_moments.json").read_text())
+POSTERIORS = {case["name"]: case for case in json.loads((FOLDER / "posteriors.json").read_text())}
+OPTIMA = {case["name"]: case for case in json.loads((FOLDER / "maximum_likelihood.json").read_text())}
+
+
+def dataset(name):
+    """Simulated data come with the tests; public data sets are found through MNPBRIDGE_DATA."""
+    if (FOLDER / name).exists():
+        return pd.read_csv(FOLDER / name)
+    if not os.environ.get("MNPBRIDGE_DATA"):
+        pytest.skip(f"{name} is public data: set MNPBRIDGE_DATA to the folder that holds it")
+    return pd.read_csv(Path(os.environ["MNPBRIDGE_DATA"]) / name)
+
+
+@contextlib.contextmanager
+def ignoring(*categories):
+    with warnings.catch_warnings():
+        for category in categories or (mnp.DataWarning, mnp.AccuracyWarning):
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+@functools.cache
+def model(name):
+    case = (POSTERIORS | OPTIMA)[name]
+    data = dataset(case["data"])
+    data = data.query(case["query"]) if "query" in case else data
+    options = {key: case[key] for key in ("base", "prior", "error_cov") if key in case}
+    with ignoring(mnp.DataWarning):
+        if "long" in case:
+            return mnp.MNProbit.from_long(case["formula"], data, **case["long"], **options)
+        if "wide" in case:
+            return mnp.MNProbit.from_wide(case["formula"], data, **case["wide"], **options)
+        return mnp.MNProbit.from_formula(case["formula"], data, **options)
+
+
+def table(name):
+    columns = (POSTERIORS | OPTIMA)[name]["coefficients"]
+    return pd.DataFrame(columns).set_index(["alternative", "term"])
+
+
+def errors(results, name, mean="mean", sd="sd"):
+    """The worst error of a mean, in SDs, and the worst relative error of an SD."""
+    truth = table(name)
+    assert list(results.params.index) == list(truth.index)
+    shift = (results.params.to_numpy() - truth[mean].to_numpy()) / truth[sd].to_numpy()
+    return np.abs(shift).max(), np.abs(results.bse.to_numpy() / truth[sd].to_numpy() - 1).max()
