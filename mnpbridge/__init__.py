@@ -10,13 +10,15 @@ from mnpbridge.core.errors import (
     DataWarning,
     TooExpensiveError,
 )
+from mnpbridge.core.version import VERSION
 from mnpbridge.model import MNProbit, load
 from mnpbridge.problem.prior import Prior
 from mnpbridge.results.comparison import compare
 from mnpbridge.results.results import MNProbitResults
 from mnpbridge.sun import SUN
+from mnpbridge.validation import ValidationReport, validate
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "SUN",
@@ -31,6 +33,7 @@ __all__ = [
     "RError",
     "RWarning",
     "TooExpensiveError",
+    "ValidationReport",
     "compare",
     "load",
     "orthant",

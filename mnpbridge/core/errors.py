@@ -1,5 +1,6 @@
 """Errors and warnings, and helpers that word them."""
 
+import contextlib
 import difflib
 import sys
 import warnings
@@ -7,7 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parents[1])
+# Our methods are wrapped by context managers, whose frames are not the caller's either.
+_OWN_FILES = (str(Path(__file__).parents[1]), contextlib.__file__)
 
 
 class DataError(ValueError):
@@ -38,7 +40,7 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside the package."""
     level = 2
     frame: FrameType | None = sys._getframe(1)
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OWN_FILES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -93,7 +93,9 @@ def clean(series: pd.Series, name: str) -> Clean:
     """Sort a column into numbers or a factor. Numbers may share memory with `series`."""
     dtype = series.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        series = pd.Series(series.array.__arrow_array__().to_pandas())  # type: ignore[attr-defined]
+        # Unless it is ordered, a dictionary is only a way of storing values.
+        decoded = series.array.__arrow_array__().to_pandas()
+        series = decoded if decoded.cat.ordered else decoded.astype(object)
         dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         codes = series.cat.codes.to_numpy()

@@ -1,9 +1,8 @@
 """Free parameters for an estimated Ω, and their prior.
 
-With S = I + 11ᵀ = F Fᵀ, the working matrix is F T Tᵀ Fᵀ. T = U diag(exp s) is lower triangular with
-U unit and Σ s = 0, so that det T = 1. The parameters are all s but the last, then U by rows.
-The likelihood is closer to Gaussian on this scale than on the reported one, tr(S⁻¹Ω) = J, which is
-reached by multiplying θ by κ = √(J / tr TTᵀ) and Ω by κ².
+With S = I + 11ᵀ = F Fᵀ, Ω is F T Tᵀ Fᵀ, and the normalisation tr(S⁻¹Ω) = J is tr TTᵀ = J. Up to that
+scale, T = U diag(exp s) with U unit lower triangular and Σ s = 0. The parameters are all s but the
+last, then U by rows.
 """
 
 import math
@@ -12,6 +11,7 @@ import numpy as np
 
 from mnpbridge.core.jit import kernel, routine
 from mnpbridge.core.types import Array
+from mnpbridge.core.vectors import add_multiple, dot
 from mnpbridge.problem.error_cov import independent
 
 
@@ -30,18 +30,18 @@ def frame(classes: int) -> Array:
     return np.linalg.cholesky(independent(classes))
 
 
-def reported(points: Array, classes: int) -> tuple[Array, Array]:
-    """θ (N, q) and Ω (N, J, J) on the reported scale, from rows of working θ and parameters."""
-    size = points.shape[1] - count(classes)
-    roots = np.zeros((len(points), classes, classes))
-    kappa = np.array([unpack(point[size:], root) for point, root in zip(points, roots, strict=True)])
-    roots = kappa[:, None, None] * (frame(classes) @ roots)
-    return kappa[:, None] * points[:, :size], roots @ roots.swapaxes(1, 2)
+def matrices(parameters: Array, classes: int) -> Array:
+    """Ω (N, J, J) for N rows of parameters."""
+    roots = np.zeros((len(parameters), classes, classes))
+    for row, root in zip(np.ascontiguousarray(parameters), roots, strict=True):
+        unpack(row, root)
+    roots = frame(classes) @ roots
+    return roots @ roots.swapaxes(1, 2)
 
 
 @kernel
-def unpack(parameters: Array, root: Array) -> float:
-    """Write T into the lower triangle of `root`, and return κ."""
+def unpack(parameters: Array, root: Array) -> None:
+    """Write T into the lower triangle of `root`."""
     dim, last = len(root), 0.0
     for k in range(dim - 1):
         root[k, k] = math.exp(parameters[k])
@@ -54,13 +54,19 @@ def unpack(parameters: Array, root: Array) -> float:
             trace += root[j, k] ** 2
             at += 1
         trace += root[j, j] ** 2
-    return math.sqrt(dim / trace)
+    for j in range(dim):
+        for k in range(j + 1):
+            root[j, k] *= math.sqrt(dim / trace)
 
 
 @kernel
 def pull_back(root: Array, root_gradient: Array, gradient: Array) -> None:
-    """Turn a gradient in T into one in the parameters."""
-    dim = len(root)
+    """Turn a gradient in T into one in the parameters. `root_gradient` is used up."""
+    dim, outward = len(root), 0.0
+    for j in range(dim):
+        outward += dot(root_gradient[j], root[j], j + 1)
+    for j in range(dim):
+        add_multiple(root_gradient[j], -outward / dim, root[j], j + 1)
     last = root_gradient[dim - 1, dim - 1] * root[dim - 1, dim - 1]
     for k in range(dim - 1):
         gradient[k] = -last
@@ -77,7 +83,8 @@ def pull_back(root: Array, root_gradient: Array, gradient: Array) -> None:
 def add_log_prior(root: Array, df: float, root_gradient: Array, inverse: Array) -> float:
     """The log density of the parameters when TTᵀ is an inverse Wishart(df, I) up to its scale.
 
-    Integrating the scale out leaves (tr W⁻¹)^(−df J/2), and the Jacobian is Π T_kk^(2(J − k)).
+    Integrating the scale out leaves (tr W⁻¹)^(−df J/2), and the Jacobian is Π T_kk^(2(J − k)),
+    both at det T = 1. The powers below undo the scaling to tr TTᵀ = J.
     """
     dim, trace, value = len(root), 0.0, 0.0
     for j in range(dim):
@@ -87,8 +94,9 @@ def add_log_prior(root: Array, df: float, root_gradient: Array, inverse: Array) 
                 entry -= root[j, m] * inverse[m, k]
             inverse[j, k] = entry / root[j, j]
             trace += inverse[j, k] ** 2
-        value += 2.0 * (dim - j) * math.log(root[j, j])
-        root_gradient[j, j] += 2.0 * (dim - j) / root[j, j]
+        power = dim - 2.0 * j - 1.0 - df
+        value += power * math.log(root[j, j])
+        root_gradient[j, j] += power / root[j, j]
     for j in range(dim):
         for m in range(dim):
             precision = 0.0

@@ -13,8 +13,8 @@ from mnpbridge.core import blocks
 from mnpbridge.core.types import Array
 from mnpbridge.problem.dual import Problem
 
-#: Above this estimate of the relative error of an SD, EP is not trusted.
-LIMIT = 0.03
+#: EP is not trusted above this estimate. Up to it, the true error in simulations was below 3%.
+LIMIT = 0.05
 _MOST_CONSTRAINTS = 300
 
 
@@ -24,7 +24,7 @@ def doubts(error: float) -> tuple[str, ...]:
         return ()
     return (
         "The posterior is far from Gaussian, as when a class is separated or never occurs with "
-        "one level of a factor, so EP's SDs may be off by 10% or more. Use method='mcmc'.",
+        "one level of a factor, so EP's SDs may be too small by 5% to 40%. Use method='mcmc'.",
     )
 
 

@@ -1,7 +1,8 @@
 """Hamiltonian Monte Carlo (Neal, 2011) on θ, and on Ω if that is estimated.
 
 The metric is a Gaussian approximation of the posterior, in which a quarter period, π/2, leads to a
-nearly independent point. Trajectories have a random length about that.
+nearly independent point. Trajectories have a random length about that, and a random step size,
+so that a chain gets out of narrow places such as a nearly singular Ω.
 """
 
 import math
@@ -16,8 +17,8 @@ from mnpbridge.core.vectors import add_multiple, add_rows, copy, dot
 from mnpbridge.inference import simulated
 from mnpbridge.inference.simulated import Scratch, Target
 
-_ACCEPTANCE = 0.8
-_SHORTEST, _LONGEST = 1.1, 2.4
+_ACCEPTANCE = 0.85
+_SHORTEST, _LONGEST = 1.1, 2.8
 _MOST_STEPS = 256
 
 
@@ -85,7 +86,7 @@ def _advance(
     for move in range(len(gains)):
         momentum, draws = momenta[move], 4 * move
         duration = _SHORTEST + (_LONGEST - _SHORTEST) * uniform(key, draws)
-        length = step * (0.8 + 0.4 * uniform(key, draws + 1))
+        length = step * (0.4 + 0.8 * uniform(key, draws + 1))
         steps = int(min(max(duration / length + 0.5, 1.0), _MOST_STEPS))
         copy(point, trial, size)
         start = value = 0.0

@@ -48,7 +48,7 @@ def fit_full(
     target = simulated.target(problem, estimates_cov=True)
     mode, cov = hamiltonian.laplace(target, np.zeros(len(guess)), guess)
     points, found = _hamiltonian(target, mode, cov, run, schedule, learns_metric=True)
-    draws, error_covs = covariance.reported(points, classes)
+    draws, error_covs = points[:, :size].copy(), covariance.matrices(points[:, size:], classes)
     return Posterior.from_draws(
         "mcmc", draws, chains=schedule.chains, diagnostics=found, error_covs=error_covs
     )

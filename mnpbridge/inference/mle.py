@@ -7,7 +7,7 @@ import numpy as np
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
-from mnpbridge.inference import covariance, ep, mode
+from mnpbridge.inference import covariance, mode
 from mnpbridge.inference.posterior import Posterior, Run, not_converged
 from mnpbridge.orthant import batch, quadrature
 from mnpbridge.problem.dual import Problem, invert
@@ -47,28 +47,36 @@ def fit_full(problem: Problem, run: Run, *, tol: float | None = None, maxiter: i
         value, gradient = _log_likelihood(problem, start + white @ axes)
         return -value, -axes @ gradient
 
-    options = {"gtol": 1e-3, "maxiter": maxiter}
+    def information(width: float) -> tuple[Array, Array]:
+        nudges = width * np.eye(len(start))
+        hessian = np.array([objective(h)[1] - objective(-h)[1] for h in nudges])
+        return np.linalg.eigh((hessian + hessian.T) / (4 * width))
+
+    # Quasi-Monte Carlo gradients are a little rough, which a line search and differences feel.
+    is_smooth = problem.dim <= quadrature.MAX_DIM
+    options = {"gtol": 1e-5 if is_smooth else 0.01, "maxiter": maxiter}
     found = minimize(objective, np.zeros(len(start)), jac=True, method="BFGS", options=options)
-    white, iterations = found.x, found.nit
-    # Quasi-Monte Carlo gradients need wider differences.
-    width = 1e-3 if problem.dim <= quadrature.MAX_DIM else 0.3
-    nudges = width * np.eye(len(start))
-    hessian = np.array([objective(white + h)[1] - objective(white - h)[1] for h in nudges])
-    curvature, directions = np.linalg.eigh((hessian + hessian.T) / (4 * width))
-    spectrum = np.linalg.eigvalsh(covariance.reported((start + white @ axes)[None], classes)[1][0])
-    if iterations < maxiter and (curvature[0] < 1e-7 or spectrum[0] < _SINGULAR * spectrum[-1]):
+    start, iterations = start + found.x @ axes, found.nit
+    spectrum = np.linalg.eigvalsh(covariance.matrices(start[None, problem.size :], classes)[0])
+    is_regular = spectrum[0] > _SINGULAR * spectrum[-1]
+    # The first differences find the standard errors, so that the second can be sized in them.
+    for _ in range(2):
+        curvature, directions = information(1e-3 if is_smooth else 0.05)
+        is_regular &= np.abs(curvature).min() > 1e-7
+        axes = (directions / np.sqrt(np.maximum(np.abs(curvature), 1e-7))).T @ axes
+    if iterations < maxiter and not (is_regular and curvature[0] > 0):
         raise DataError(
             "The likelihood has no maximum with a regular covariance: it is flat in the covariance, "
             "or still rising as that becomes singular. Use method='mcmc', or a known error_cov."
         )
-    root = directions / np.sqrt(np.maximum(np.abs(curvature), 1e-7))
-    for _ in range(20):
-        step = root.T @ objective(white)[1]
-        if (change := float(np.linalg.norm(step))) < tol or change > 1 or iterations >= maxiter:
+    step = objective(0 * start)[1]
+    while (change := float(np.linalg.norm(step))) >= tol and iterations < maxiter:
+        following = objective(-step)[1]
+        if not np.linalg.norm(following) < change:
             break
-        white, iterations = white - root @ step, iterations + 1
+        start, step, iterations = start - step @ axes, following, iterations + 1
     return replace(
-        _on_reported_scale(start + white @ axes, root.T @ axes, classes),
+        _with_covariance(start, axes, classes),
         converged=change < tol,
         failure=not_converged("Maximum likelihood", iterations, change, tol),
         diagnostics={"iterations": iterations},
@@ -77,7 +85,7 @@ def fit_full(problem: Problem, run: Run, *, tol: float | None = None, maxiter: i
 
 def _limits(problem: Problem, tol: float | None, maxiter: int) -> tuple[float, int]:
     if tol is None:
-        tol = 1e-7 if problem.dim <= quadrature.MAX_DIM else 5 * ep.default_tolerance(problem)
+        tol = 1e-7 if problem.dim <= quadrature.MAX_DIM else 0.02
     return checks.positive_number("tol", tol), checks.whole_number("maxiter", maxiter)
 
 
@@ -97,7 +105,7 @@ def _require_maximum(problem: Problem) -> None:
 
 
 def _log_likelihood(problem: Problem, point: Array) -> tuple[float, Array]:
-    """At working θ and parameters of Ω. The gradient in Λ_i is (G + ggᵀ)/2."""
+    """At θ and the parameters of Ω. The gradient in Λ_i is (G + ggᵀ)/2."""
     size, contrasts = problem.size, problem.contrasts
     frame, root = covariance.frame(len(problem.mix)), np.zeros_like(problem.error_cov)
     if np.abs(point[size:]).max() > 300:
@@ -110,17 +118,17 @@ def _log_likelihood(problem: Problem, point: Array) -> tuple[float, Array]:
     log_prob, slope, hessian = batch.derivatives(cases)
     by_noise = problem.weights[:, None, None] * (hessian + slope[:, :, None] * slope[:, None, :])
     loadings = contrasts.by_case(contrasts.matrices @ frame)
-    twice_by_working = np.tensordot(loadings, by_noise @ loadings, ([0, 1], [0, 1]))
+    twice_by_square = np.tensordot(loadings, by_noise @ loadings, ([0, 1], [0, 1]))
     gradient = np.concatenate([problem.pull(slope), np.zeros(len(point) - size)])
-    covariance.pull_back(root, twice_by_working @ root, gradient[size:])
+    covariance.pull_back(root, twice_by_square @ root, gradient[size:])
     return problem.weights @ log_prob, gradient
 
 
-def _on_reported_scale(point: Array, axes: Array, classes: int) -> Posterior:
-    """The delta method, for a working covariance of axesᵀ axes."""
-    theta, error_covs = covariance.reported(
-        point + 1e-5 * np.vstack([0 * point, axes, -axes]), classes
-    )
+def _with_covariance(point: Array, axes: Array, classes: int) -> Posterior:
+    """The delta method, for parameters whose covariance is axesᵀ axes."""
+    points = point + 1e-5 * np.vstack([0 * point, axes, -axes])
+    theta, parameters = np.hsplit(points, [len(point) - covariance.count(classes)])
+    error_covs = covariance.matrices(parameters, classes)
     joint = np.column_stack([theta, error_covs.reshape(len(theta), -1)])
     root = (joint[1 : len(axes) + 1] - joint[len(axes) + 1 :]).T / 2e-5
     own = root[: theta.shape[1]]

@@ -6,7 +6,6 @@ Graham, 2016). So θ and Ω have exactly their posterior, for any number of poin
 utilities, which make Gibbs samplers slow, are all but integrated out.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +32,6 @@ class Target(NamedTuple):
     offset: Array  # (d·n,)
     segments: Array  # (S, 4): the first case, the count, the pattern and its size
     contrasts: Array  # (m, d, J) D times the Cholesky factor of Ω, or of S if Ω is estimated
-    lattice: Array  # (d, POINTS)
     prior_df: float
 
 
@@ -60,13 +58,11 @@ def target(problem: Problem, estimates_cov: bool) -> Target:
         if contrasts.sizes[pattern]
     ]
     root = covariance.frame(classes) if estimates_cov else np.linalg.cholesky(problem.error_cov)
-    generator = np.resize([1, POINTS // 2 - 1 | 1], problem.dim)
     return Target(
         np.ascontiguousarray(problem.rows().T).reshape(problem.size, -1),
         problem.offset.T.flatten(),
         np.array(segments, np.int64).reshape(-1, 4),
         contrasts.matrices @ root,
-        np.outer(generator, np.arange(POINTS)) % POINTS / POINTS,
         covariance.prior_df(classes),
     )
 
@@ -84,7 +80,7 @@ def scratch(of: Target, key: int) -> Scratch:
         np.zeros((5, classes, classes)),
     )
     work.squares[_ROOT] = np.eye(classes)
-    _shift_lattice(of, key, work.levels[0])
+    _shift_lattice(key, work.levels[0])
     return work
 
 
@@ -94,9 +90,9 @@ def log_density(of: Target, point: Array, gradient: Array, side: int, work: Scra
     size, total = of.rows.shape
     root, root_gradient = work.squares[_ROOT], work.squares[_ROOT_GRADIENT]
     margins, adjoints = work.margins[0], work.margins[1]
-    kappa = covariance.unpack(point[size:], root) if len(point) > size else 1.0
-    for i in range(total):
-        margins[i] = of.offset[i] / kappa
+    if len(point) > size:
+        covariance.unpack(point[size:], root)
+    copy(of.offset, margins, total)
     add_rows(margins, point, of.rows, size, total)
     for j in range(len(root)):
         fill(root_gradient[j], 0.0, len(root))
@@ -108,32 +104,27 @@ def log_density(of: Target, point: Array, gradient: Array, side: int, work: Scra
             _backward(segment[0], segment[1], segment[3], work)
             if len(point) > size:
                 _add_root_gradient(of.contrasts[segment[2]], segment[3], work)
-    square = kappa * kappa * dot(point, point, size)
-    value = add_up(work.log_probs[side], work.log_probs.shape[1]) - 0.5 * square
+    value = add_up(work.log_probs[side], work.log_probs.shape[1]) - 0.5 * dot(point, point, size)
     if side == 1:
         return value
     for j in range(size):
-        gradient[j] = dot(of.rows[j], adjoints, total) - kappa * kappa * point[j]
+        gradient[j] = dot(of.rows[j], adjoints, total) - point[j]
     if len(point) > size:
-        value += size * math.log(kappa)
-        by_log_kappa = size - square - dot(adjoints, of.offset, total) / kappa
-        for j in range(len(root)):
-            add_multiple(root_gradient[j], -by_log_kappa * kappa**2 / len(root), root[j], j + 1)
         value += covariance.add_log_prior(root, of.prior_df, root_gradient, work.squares[_FACTOR])
         covariance.pull_back(root, root_gradient, gradient[size:])
     return value
 
 
 @kernel
-def _shift_lattice(of: Target, key: int, levels: Array) -> None:
+def _shift_lattice(key: int, levels: Array) -> None:
     """A new shift for every case and coordinate, folded by the tent map."""
     cases = levels.shape[1] // POINTS
     for k in range(len(levels) - 1):
-        row, lattice = levels[k], of.lattice[k]
+        row = levels[k]
         for i in range(cases):
             shift = uniform(key, k * cases + i)
             for j in range(POINTS):
-                row[i * POINTS + j] = _tent(shift + lattice[j])
+                row[i * POINTS + j] = _tent(shift + j / POINTS)
 
 
 @routine
@@ -145,7 +136,7 @@ def _tent(place: float) -> float:
 @routine
 def refresh(of: Target, point: Array, key: int, kept: Array, work: Scratch) -> None:
     """A Metropolis step for each case's shifts. `kept` holds the cases' estimates at `point`."""
-    _shift_lattice(of, key, work.levels[1])
+    _shift_lattice(key, work.levels[1])
     log_density(of, point, point, np.int64(1), work)
     for i in range(len(kept)):
         if log(uniform(key, -1 - i)) < work.log_probs[1, i] - kept[i]:

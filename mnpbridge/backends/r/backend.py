@@ -18,7 +18,7 @@ from mnpbridge.orthant import batch, rejection
 _MOST_FOR_REJECTION = 1000
 #: R inverts and factorises h × h matrices in every call.
 MOST_CONSTRAINTS = 2000
-_AUTO_REJECTION_SECONDS = 10
+_AUTO_REJECTION_SECONDS = 20
 _PILOT_SWEEPS = 1000
 _MAX_THINNING = 100
 
@@ -77,7 +77,7 @@ class RBackend:
         seconds, rate = (math.inf, 0.0) if self.sampler == "gibbs" else _forecast(mean, cov, size)
         allowed = min(max_seconds, _AUTO_REJECTION_SECONDS if self.sampler == "auto" else math.inf)
         if seconds <= allowed and math.isfinite(seconds):
-            values = _by_rejection(mean, cov, size, rate, rng)
+            values = _by_rejection(mean, cov, size, rate, rng, self.sampler == "auto")
             found = {"sampler": "rtmvnorm, rejection", "acceptance_rate": rate}
             return TruncatedDraws(scale * values, True, found)
         if self.sampler == "rejection":
@@ -104,14 +104,14 @@ def _forecast(mean: Array, cov: Array, size: int) -> tuple[float, float]:
     return size / rate * (1e-6 + 6e-8 * dim + 1e-10 * dim**2), rate
 
 
-def _by_rejection(mean: Array, cov: Array, size: int, rate: float, rng: np.random.Generator) -> Array:
+def _by_rejection(mean: Array, cov: Array, size: int, rate: float, rng: np.random.Generator, weighed: bool) -> Array:
     """In short calls, which bounds R's memory and lets Ctrl-C through."""
     parts = parallel.slices(size, 5e6 * rate / len(mean))
-    counts = [part.stop - part.start for part in parts]
-    return np.vstack([
-        session.numbers("rejection_draws", count, mean, cov, seed=_seed(rng)).reshape(-1, count).T
-        for count in progress.track(counts, "rtmvnorm", len(counts))
-    ])  # fmt: skip
+    runs = []
+    for part in progress.track(parts, "rtmvnorm", len(parts)):
+        arguments = part.stop - part.start, mean, cov, weighed
+        runs.append(session.numbers("rejection_draws", *arguments, seed=_seed(rng)))
+    return np.vstack([run.reshape(len(mean), -1).T for run in runs])
 
 
 def _by_gibbs(

@@ -41,8 +41,16 @@ normal_draws <- function(size, sigma) {
   mvtnorm::rmvnorm(size, sigma = sigma, method = "chol")
 }
 
-rejection_draws <- function(size, mean, sigma) {
-  tmvtnorm::rtmvnorm(size, mean, sigma, lower = rep(0, length(mean)), algorithm = "rejection")
+# rtmvnorm advises against rejection at a low acceptance rate. Where that was our choice and not
+# the user's, the cost has been weighed already.
+rejection_draws <- function(size, mean, sigma, weighed) {
+  withCallingHandlers(
+    tmvtnorm::rtmvnorm(size, mean, sigma, lower = rep(0, length(mean)), algorithm = "rejection"),
+    warning = function(condition) {
+      is_advice <- startsWith(conditionMessage(condition), "Acceptance rate is very low")
+      if (weighed && is_advice) invokeRestart("muffleWarning")
+    }
+  )
 }
 
 gibbs_draws <- function(size, mean, precision, start, thinning) {

@@ -1,0 +1,59 @@
+"""Simulation-based calibration (Talts, Betancourt, Simpson, Vehtari and Gelman, 2018).
+
+Draw parameters from the prior and choices given them. If a sampler is right, the rank of each
+true value among its posterior draws is uniform.
+"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import mnpbridge as mnp
+
+SAMPLERS = {
+    "tilting": {"method": "exact", "sampler": "tilting", "draws": 39},
+    "envelope": {"method": "exact", "sampler": "envelope", "draws": 39},
+    "mcmc": {"method": "mcmc", "chains": 1, "draws": 39, "thin": 4},
+    "mcmc, wide": {"method": "mcmc", "chains": 1, "draws": 39, "thin": 10, "warmup": 100},
+    "mcmc, full covariance": {"method": "mcmc", "chains": 1, "draws": 39, "thin": 8},
+}
+_BINS = 10
+
+
+def p_value(sampler: str, repeats: int, classes: int = 3, seed: int = 0) -> float:
+    """The smallest p value of the tests of uniformity, corrected for their number."""
+    rng = np.random.default_rng(seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Tiny data sets and short chains are the point here.
+        ranks = np.array([_ranks(sampler, classes, rng) for _ in range(repeats)])
+    levels = (ranks + 0.5) / (SAMPLERS[sampler]["draws"] + 1)
+    counts = np.array([np.histogram(column, _BINS, (0, 1))[0] for column in levels.T])
+    by_bins = stats.chisquare(counts, axis=1).pvalue
+    by_mean = 2 * stats.norm.sf(np.abs(levels.mean(axis=0) - 0.5) * np.sqrt(12 * repeats))
+    p_values = np.concatenate([by_bins, by_mean])
+    return float(min(p_values.min() * len(p_values), 1.0))
+
+
+def _ranks(sampler: str, classes: int, rng: np.random.Generator) -> np.ndarray:
+    is_full, others = "full" in sampler, classes - 1
+    cases, width = (4, 3 * classes) if "wide" in sampler else (20, 1)
+    omega = scale = np.eye(others) + 1
+    if is_full:
+        omega = stats.invwishart.rvs(classes, scale, random_state=rng)
+        omega *= others / np.trace(np.linalg.solve(scale, omega))
+    beta, x = rng.normal(size=others + width), rng.normal(size=(cases, classes, width))
+    utility = x @ beta[others:]
+    utility[:, 1:] += beta[:others] + rng.multivariate_normal(np.zeros(others), omega, cases)
+    data = pd.DataFrame(x.reshape(-1, width)).add_prefix("x")
+    data["case"], data["alt"] = np.divmod(np.arange(len(data)), classes)
+    data["y"] = (utility == utility.max(axis=1, keepdims=True)).ravel()
+    error_cov = "full" if is_full else None
+    model = mnp.MNProbit.from_long("y ~ .", data, "case", "alt", prior=1, error_cov=error_cov)
+    cloud = model.fit(seed=rng, **SAMPLERS[sampler])._estimates.joint
+    ranks = (cloud.beta < beta).sum(axis=0)
+    if not is_full:
+        return ranks
+    entries = (cloud.error_covs < omega).sum(axis=0)[np.tril_indices(others)]
+    return np.array([*ranks, *entries, (np.linalg.det(cloud.error_covs) < np.linalg.det(omega)).sum()])

@@ -1,0 +1,125 @@
+"""The outcome of a validation: its tables, its figure and its page."""
+
+import base64
+import io
+import os
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.results import plots, tables
+from mnpbridge.validation.rows import FAIL, NOT_RUN, PASS, R_OFF, Row, Section
+
+_STYLE = (
+    "body{font:15px/1.5 sans-serif;max-width:62em;margin:2em auto;padding:0 1em;color:#222}"
+    "table{border-collapse:collapse;width:100%;margin:1.2em 0;border-top:2px solid #222}"
+    "th,td{padding:.15em .6em;border-bottom:1px solid #ddd;font-variant-numeric:tabular-nums}"
+    "tr+tr th{font-weight:normal}img{max-width:100%}h4{font-size:1.5em;margin:.5em 0}"
+)
+
+
+class ValidationReport(tables.Displayable):
+    """Python against R. A verdict is "pass", "FAIL", "not run", or "R is off".
+
+    The last means that the two disagree, and exact simulation confirms Python.
+    """
+
+    def __init__(self, name: str, sections: list[Section], versions: dict[str, str]) -> None:
+        self.name, self.versions, self._sections = name, versions, sections
+
+    @property
+    def verdicts(self) -> Counter[str]:
+        """How many checks got each verdict."""
+        return Counter(row.verdict for section in self._sections for row in section.rows)
+
+    @property
+    def passed(self) -> bool:
+        """Whether every check ran, and none failed."""
+        return not self.verdicts[FAIL] and not self.verdicts[NOT_RUN]
+
+    def summary_frame(self) -> pd.DataFrame:
+        """One row a check: `check`, `quantity`, `python`, `r`, `difference`, `tolerance`, `verdict`."""
+        rows = [(section.title, *row) for section in self._sections for row in section.rows]
+        return pd.DataFrame(rows, columns=["check", *Row._fields])
+
+    def summary(self) -> tables.Report:
+        """A block for each kind of check, with the times and versions."""
+        counts = self.verdicts
+        outcome = "FAILED" if counts[FAIL] else "incomplete" if counts[NOT_RUN] else "passed"
+        header = [("Model", self.name), ("Result", outcome)]
+        header += [(f"Checks, {verdict}", str(counts[verdict])) for verdict in (PASS, FAIL, R_OFF, NOT_RUN)]
+        blocks, notes = [], []
+        for section in self._sections:
+            heading = [section.title, "Python", "R", "difference", "tolerance", "verdict"]
+            rows = [[row.quantity, *map(tables.number, row[1:5]), row.verdict] for row in section.rows]
+            blocks.append(tables.Table([heading, *rows], "lrrrrr"))
+            times = ", ".join(f"{side} {seconds:.2g} s" for side, seconds in section.seconds.items())
+            notes.append(" ".join([f"{section.title}{f' ({times})' if times else ''}:", *section.notes]))
+        return tables.Report("Python against R", [*header, *self.versions.items()], blocks, notes)
+
+    def plot(self, coefficient: str | None = None, *, ax: Any = None) -> Any:
+        """A figure of all checks, and of one coefficient's draws: densities and quantiles.
+
+        `coefficient` is named as in the table; by default it is the first. `ax` may be one, two
+        or three axes, which are filled in that order.
+        """
+        draws = {name: pair for section in self._sections for name, pair in section.draws.items()}
+        if coefficient is not None and coefficient not in draws:
+            raise ValueError(f"There are no draws of {coefficient!r}. There are: {list(draws)}.")
+        figure, axes = plots.canvas(ax, (11 if draws else 5, 3.8), 1, 3 if draws else 1)
+        self._plot_checks(axes[0])
+        if draws:
+            name = coefficient or next(iter(draws))
+            for panel, draw in zip(axes[1:], (_plot_densities, _plot_quantiles), strict=False):
+                draw(panel, plots.plain(name), *draws[name])
+        return figure
+
+    def _plot_checks(self, ax: Any) -> None:
+        for i, section in enumerate(self._sections):
+            shares = np.array([abs(row.difference) / row.tolerance for row in section.rows])
+            places = i + 0.5 * ((np.arange(len(shares)) + 0.5) / len(shares) - 0.5)
+            ax.plot(places, np.maximum(shares, 1e-6), "o", color=plots.COLOURS[i], markersize=4)
+        ax.axhline(1, color="0.3", linestyle="--", linewidth=1, label="tolerance")
+        names = [section.title + "\n(not run)" * (section.rows[0].verdict == NOT_RUN) for section in self._sections]
+        ax.set_xticks(range(len(names)), [name.replace("d m", "d\nm") for name in names])
+        ax.set(xlabel="Check", ylabel="|Python − R| / tolerance", yscale="log", xlim=(-0.5, len(names) - 0.5))
+        ax.set_ylim(5e-7, max(30, ax.get_ylim()[1]))
+        ax.legend(frameon=False, loc="upper right")
+
+    def to_html(self, path: str | os.PathLike[str]) -> None:
+        """Write one page that needs no other file, with the tables and the figure."""
+        try:
+            from matplotlib.figure import Figure
+        except ImportError:
+            picture = "<p>The figure is left out, since matplotlib is not installed.</p>"
+        else:
+            figure, image = Figure((11, 3.8), layout="constrained"), io.BytesIO()
+            self.plot(ax=figure.subplots(1, 3 if any(each.draws for each in self._sections) else 1))
+            figure.savefig(image, format="png", dpi=130)
+            encoded = base64.b64encode(image.getvalue()).decode()
+            picture = f'<img alt="Python against R" src="data:image/png;base64,{encoded}">'
+        # The figure goes below the title and the header, above the long tables.
+        body = self.summary().as_html().replace("</table>", f"</table>\n{picture}", 1)
+        Path(path).write_text(
+            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>Python against R'
+            f"</title><style>{_STYLE}</style></head><body>\n{body}\n</body></html>\n",
+            encoding="utf-8",
+        )
+
+
+def _plot_densities(ax: Any, name: str, python: Any, r: Any) -> None:
+    edges = np.histogram_bin_edges(np.concatenate([python, r]), 40)
+    for label, values, colour, dash in zip(("Python", "R"), (python, r), plots.COLOURS, ("-", "--"), strict=False):
+        ax.stairs(np.histogram(values, edges, density=True)[0], edges, color=colour, linestyle=dash, label=label, linewidth=1.5)
+    ax.set(xlabel=name, ylabel="Density of the draws")
+    ax.legend(frameon=False)
+
+
+def _plot_quantiles(ax: Any, name: str, python: Any, r: Any) -> None:
+    ours, theirs = (np.quantile(values, np.linspace(0.01, 0.99, 50)) for values in (python, r))
+    ax.axline((ours[0], ours[0]), slope=1, color="0.6", linewidth=1)
+    ax.plot(ours, theirs, "o", color=plots.COLOURS[0], markersize=3)
+    ax.set(xlabel=f"Python's quantiles of {name}", ylabel="R's quantiles")

@@ -1,0 +1,88 @@
+"""Validate one model, or the built-in suite."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge import backends
+from mnpbridge.backends.r import session
+from mnpbridge.core import checks
+from mnpbridge.core.errors import BackendUnavailableError, DataWarning
+from mnpbridge.core.parallel import serial_blas
+from mnpbridge.core.types import Seed
+from mnpbridge.core.version import VERSION
+from mnpbridge.model import MNProbit
+from mnpbridge.orthant.batch import Batch
+from mnpbridge.validation import draws, moments, variational
+from mnpbridge.validation.report import ValidationReport
+from mnpbridge.validation.rows import Section
+from mnpbridge.validation.sides import Sides
+
+
+@serial_blas()
+def validate(model: MNProbit, backend: str | backends.RBackend = "r", seed: Seed = None) -> ValidationReport:
+    """Compare Python with R on this model: truncated moments, PFM-B, and Algorithm 1's draws.
+
+    A model that is too large for R is checked on a subsample. What needs a missing R package is
+    reported as not run, and the report has then not `passed`.
+    """
+    if not isinstance(model, MNProbit):
+        raise TypeError(f"validate takes an MNProbit, not {type(model).__name__}. Use results.model.")
+    r = backends.resolve(backend)
+    if not isinstance(r, backends.RBackend):
+        raise ValueError("validate compares Python with R: backend must be 'r' or an RBackend.")
+    if model._spec.estimates_cov:
+        raise ValueError("validate needs a known error_cov: R has no side for error_cov='full'.")
+    sides = Sides(model._spec, r, checks.generator(seed))
+    name = f"{model.nobs:,} cases, {len(model.classes)} classes"
+    return ValidationReport(name, [*variational.compare(sides), draws.compare(sides)], _versions(r))
+
+
+def suite(backend: backends.RBackend, seed: int) -> Iterator[ValidationReport]:
+    """Small models of each kind, on simulated data, and moments in the tails."""
+    rng = checks.generator(seed)
+    for name, model in _models():
+        report = validate(model, backend, rng)
+        report.name = name
+        yield report
+    section = Section("Truncated moments")
+    cov = np.array([[[1.0, 0.4, -0.3], [0.4, 2.0, 0.5], [-0.3, 0.5, 1.5]]])
+    tails = Batch(-np.array([[3.0, 5, 4], [6, 2, 8], [12, 20, 9]]), cov, np.zeros(3, int))
+    try:
+        moments.compare(Sides(model._spec, backend, rng), section, tails)
+    except (BackendUnavailableError, session.RError) as error:
+        section.skip(error)
+    yield ValidationReport("the tails", [section], _versions(backend))
+
+
+def _versions(backend: backends.RBackend) -> dict[str, str]:
+    found = dict.fromkeys(["R", backend.moments, "tmvtnorm", "mvtnorm"], "missing")
+    for name in found:
+        with suppress(BackendUnavailableError):
+            found[name] = session.version(name)
+    return {"mnpbridge": VERSION, **found}
+
+
+def _models() -> list[tuple[str, MNProbit]]:
+    rng = np.random.default_rng(0)
+
+    def cases(count: int, width: int, classes: str) -> pd.DataFrame:
+        frame = pd.DataFrame(rng.normal(0, 0.5, (count, width))).add_prefix("x")
+        return frame.assign(y=rng.permutation(np.resize(list(classes), count)))
+
+    correlated = 0.5 ** np.abs(np.subtract.outer(range(4), range(4)))
+    offers = pd.DataFrame({"case": np.repeat(range(30), 3), "alt": list("abc") * 30, "x": rng.normal(size=90)})
+    utility = offers["x"] + rng.normal(size=90)
+    offers["y"] = utility == utility.groupby(offers["case"]).transform("max")
+    offers = offers[offers["y"] | (offers.index % 7 > 0)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return [
+            ("2 classes, few cases", MNProbit.from_formula("y ~ .", cases(5, 1, "ab"), prior=2)),
+            ("3 classes, wide", MNProbit.from_formula("y ~ .", cases(6, 6, "abc"), prior=5)),
+            ("4 classes, correlated", MNProbit.from_formula("y ~ .", cases(40, 1, "abcd"), error_cov=correlated)),
+            ("choice sets", MNProbit.from_long("y ~ x", offers, "case", "alt")),
+        ]

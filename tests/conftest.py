@@ -1,0 +1,46 @@
+"""R tests skip visibly without R, or fail under MNPBRIDGE_REQUIRE_R. The run ends with a table."""
+
+import functools
+import os
+
+import matplotlib
+import pytest
+
+import mnpbridge as mnp
+from mnpbridge.backends.r import session
+from mnpbridge.results import tables
+
+matplotlib.use("Agg")
+COMPARISON = pytest.StashKey[list]()
+
+
+@functools.cache
+def _why_not(package):
+    try:
+        session.version(package)
+    except mnp.BackendUnavailableError as error:
+        return str(error)
+    return ""
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers("r"):
+        for package in ("R", *marker.args):
+            if reason := _why_not(package):
+                if os.environ.get("MNPBRIDGE_REQUIRE_R") and package != "MomTrunc":
+                    pytest.fail(f"MNPBRIDGE_REQUIRE_R is set. {reason}")
+                pytest.skip(reason)
+
+
+@pytest.fixture
+def comparison(request):
+    """Rows for the closing table of Python against R's recordings."""
+    return request.config.stash.setdefault(COMPARISON, [])
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if rows := config.stash.get(COMPARISON, []):
+        heading = ["quantity (worst entry)", "Python", "R", "difference", "tolerance", "verdict"]
+        cells = [[row.quantity, *map(tables.number, row[1:5]), row.verdict] for row in rows]
+        terminalreporter.section("Python against the recordings of r_reference")
+        terminalreporter.write_line(tables.Table([heading, *cells], "lrrrrr").as_text())

@@ -1,0 +1,90 @@
+"""The structured code against the dense transcription, and against R's recordings."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dense
+import mnpbridge as mnp
+from mnpbridge.validation.rows import PASS, judged
+from references import ignoring
+
+RECORDINGS = json.loads((Path(__file__).parents[1] / "r_reference/recordings.json").read_text())
+
+
+@pytest.fixture(params=[(12, 2, 2), (12, 3, 3), (5, 9, 3), (10, 2, 4), (5, 7, 4)], ids=str)
+def example(request):
+    count, width, classes = request.param
+    rng = np.random.default_rng(count)
+    y, x = np.arange(count) % classes, rng.normal(size=(count, width))
+    root = rng.normal(size=(classes, classes + 3))
+    sigma = root @ root.T / classes
+    with ignoring():
+        yield mnp.MNProbit(y, x, base=classes - 1, prior=1.5, error_cov=sigma), (y, x, sigma)
+
+
+def test_proposition_1(example):
+    model, given = example
+    beta = np.random.default_rng(0).normal(0, 0.15, given[1].shape[1] * (len(model.classes) - 1))
+    assert model.loglike(beta) == pytest.approx(dense.log_likelihood(*given, beta), abs=2e-3)
+
+
+def test_theorem_1(example):
+    model, given = example
+    sun, (delta, gamma) = model.posterior(), dense.theorem_1(*given, 1.5)
+    assert_allclose(sun.Omega, 1.5**2 * np.eye(len(delta)), atol=1e-12)
+    assert_allclose(sun.Delta, delta, atol=1e-12)
+    assert_allclose(sun.Gamma, gamma, atol=1e-12)
+    assert not sun.xi.any() and not sun.gamma.any()
+
+
+def test_algorithm_2_sweep_by_sweep(example):
+    model, given = example
+    with pytest.warns(UserWarning, match="did not converge in 2 iterations"):
+        results = model.fit("pfm", solver="cavi", maxiter=2)
+    mean, cov, _ = dense.algorithm_2(*given, 1.5, sweeps=2)
+    assert not results.converged
+    assert_allclose(results.params, mean, atol=1e-9)
+    assert_allclose(results.cov_params(), cov, atol=1e-9)
+
+
+def test_newton_reaches_algorithm_2s_optimum(example):
+    model, given = example
+    mean, cov, response = dense.algorithm_2(*given, 1.5, sweeps=60)
+    results = model.fit("pfm", solver="newton")
+    assert_allclose(results.params, mean, atol=1e-5)
+    assert_allclose(results.cov_params(), cov, atol=1e-5)
+    assert_allclose(results.bse, np.sqrt(np.diag(cov)), atol=1e-5)
+    assert_allclose(model.fit("pfm", cov_type="linear_response").cov_params(), response, atol=1e-5)
+
+
+@pytest.mark.parametrize("case", RECORDINGS["cases"], ids=lambda case: case["name"])
+def test_python_against_the_recordings(case, comparison):
+    classes, r_draws = len(case["Sigma"]), case["draws"]
+    with ignoring():
+        model = mnp.MNProbit(case["y"], case["X"], base=classes, prior=case["nu"], error_cov=case["Sigma"])
+        pfm, exact = model.fit("pfm"), model.fit("exact", draws=20_000, seed=case["seed"])
+    sun, draws = model.posterior(), exact.sample(20_000, seed=0).to_numpy()
+    squares = (draws - draws.mean(axis=0)) ** 2
+    # MomTrunc simulates from three dimensions on.
+    pfm_tolerance = 1e-5 if classes < 4 else 2e-3
+    checks = [
+        ("loglike", model.loglike(case["beta"]), case["loglike"], 1, 1e-5 if classes < 5 else 2e-3),
+        ("Delta", sun.Delta[:6, :6], case["Delta_corner"], 1, 1e-10),
+        ("Gamma", sun.Gamma[:6, :6], case["Gamma_corner"], 1, 1e-10),
+        ("PFM mean/SD", pfm.params, case["pfm"]["mean"], pfm.bse, pfm_tolerance),
+        ("PFM sd/SD", pfm.bse, case["pfm"]["sd"], pfm.bse, pfm_tolerance),
+    ]
+    for name, values in (("mean", draws), ("variance", squares)):
+        error = np.hypot(values.std(axis=0) / np.sqrt(len(values)), r_draws[f"{name}_se"])
+        checks.append((f"{name}/MCSE", values.mean(axis=0), r_draws[name], error, 4.5))
+    rows = []
+    for name, python, r, unit, tolerance in checks:
+        gaps = (np.ravel(python) - np.ravel(r)) / np.ravel(unit)
+        i = np.abs(gaps).argmax()
+        rows.append(judged(f"{case['name']} {name}", np.ravel(python)[i], np.ravel(r)[i], gaps[i], tolerance))
+    comparison.extend(rows)
+    assert [row for row in rows if row.verdict != PASS] == []

@@ -1,0 +1,112 @@
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import mnpbridge as mnp
+import saved
+import simulate
+from references import ignoring
+
+
+def outputs(results, new):
+    texts = results.summary().as_text(), results.get_margeff().summary().as_text()
+    return *texts, results.predict(new).to_csv(), results.predict().to_csv(), results.sample(5, 1).to_csv()
+
+
+def test_a_new_process_gives_identical_tables(tmp_path):
+    with ignoring():
+        fits = saved.fits()
+    for layout, results in fits.items():
+        results.save(tmp_path / layout)
+    code = f"""
+import json, sys
+sys.path[:0] = {sys.path!r}
+import mnpbridge as mnp, saved, test_storage
+found = [test_storage.outputs(mnp.load(f"{tmp_path}/{{name}}"), new) for name, new in saved.NEW.items()]
+print(json.dumps(found))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert json.loads(done.stdout) == [list(outputs(fits[name], new)) for name, new in saved.NEW.items()]
+
+
+@pytest.mark.parametrize("layout", saved.NEW)
+def test_version_1_files_open(layout):
+    results = mnp.load(saved.FOLDER / f"v1-{layout}.mnp")
+    expected = json.loads((saved.FOLDER / f"v1-{layout}.json").read_text())
+    for name, values in saved.answers(results, layout).items():
+        # PFM-B's effects are averages over fresh draws.
+        assert_allclose(values, expected[name], atol=5e-3 if (layout, name) == ("formula", "margeff") else 1e-7)
+    assert results.sample(3, seed=0).shape == (3, len(results.params))
+    assert "Multinomial Probit" in results.summary().as_text()
+
+
+@pytest.fixture
+def results():
+    return mnp.MNProbit.from_formula("y ~ x", simulate.cases(60)).fit("ep")
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020", periods=60, tz="Europe/Rome", name="when"),
+        pd.period_range("2020", periods=60, freq="M"),
+        pd.MultiIndex.from_product([["a", "b"], range(30)], names=["group", None]),
+    ],
+    ids=["dates", "periods", "two levels"],
+)
+def test_the_index_and_wide_bases_survive(tmp_path, index):
+    exog = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 70)), index)
+    with ignoring():
+        results = mnp.MNProbit(np.arange(60) % 2 == 0, exog).fit("ep")
+        results.save(tmp_path / "fit")
+        loaded = mnp.load(tmp_path / "fit")
+        assert_frame_equal(loaded.predict(), results.predict(), check_freq=False)
+    assert_frame_equal(loaded.summary_frame(), results.summary_frame())
+    assert loaded.log_evidence == results.log_evidence
+
+
+def test_the_callers_function_is_looked_up_at_loading(tmp_path):
+    data, context = simulate.cases(60), {"bend": np.tanh, "knot": 0.5}
+    results = mnp.MNProbit.from_formula("y ~ bend(x - knot)", data, context=context).fit("ep")
+    results.save(tmp_path / "fit")
+    assert_frame_equal(mnp.load(tmp_path / "fit", context={"bend": np.tanh}).predict(data), results.predict())
+    assert_frame_equal(mnp.load(tmp_path / "fit").predict(), results.predict())
+    with pytest.raises(mnp.DataError, match="calls 'bend', which is not defined"):
+        mnp.load(tmp_path / "fit").predict(data)
+    with pytest.raises(mnp.DataError, match="no longer gives the terms"):
+        mnp.load(tmp_path / "fit", context={"bend": np.sin}).predict(data)
+
+
+def test_damaged_and_newer_files_are_refused(tmp_path, results):
+    results.save(tmp_path / "fit")
+    whole, other = (tmp_path / "fit").read_bytes(), tmp_path / "other"
+    flipped = whole.replace(results._estimates.posterior.mean.tobytes(), bytes(32))
+    for content in (b"", whole[: len(whole) // 2], whole[:-3], flipped, pickle.dumps(results)):
+        other.write_bytes(content)
+        with pytest.raises(mnp.DataError, match="truncated, damaged or not a saved fit"):
+            mnp.load(other)
+    with zipfile.ZipFile(other, "w") as archive:
+        archive.writestr("fit.json", json.dumps({"format": "mnpbridge.results", "version": 2}))
+    with pytest.raises(mnp.DataError, match="format version 2.*Upgrade"):
+        mnp.load(other)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, results, monkeypatch):
+    results.save(tmp_path / "fit")
+    before = (tmp_path / "fit").read_bytes()
+
+    def disk_full(*arguments, **options):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        results.save(tmp_path / "fit")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
