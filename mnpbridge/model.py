@@ -55,7 +55,7 @@ class MNProbit:
     >>> grades = sm.datasets.spector.load_pandas().data
     >>> results = MNProbit.from_formula("GRADE ~ GPA + PSI", grades).fit("ep")
     >>> print(results.params[1].round(1).to_dict())
-    {'Intercept': -9.7, 'GPA': 2.5, 'PSI': 2.0}
+    {'Intercept': -10.0, 'GPA': 2.6, 'PSI': 2.1}
     """
 
     _spec: Specification
@@ -214,7 +214,9 @@ class MNProbit:
         checks.one_of("progress", progress, ("auto", True, False))
         draws = checks.whole_number("draws", draws, least=checks.MIN_DRAWS)
         spec = self._spec.without_prior() if method == "mle" else self._spec
-        checks.require_memory(3 * draws * spec.problem.size, f"{draws:,} draws", "Ask for fewer.")
+        size = spec.problem.size
+        what = f"A fit of {size:,} coefficients with {draws:,} draws"
+        checks.require_memory(size * (16 * size + 3 * draws), what, "Use fewer terms or draws.")
         key = int(rng.integers(2**63))
         with progress_bars.showing(progress):
             posterior = solve(spec.problem, Run(draws, rng, engine), **options)

@@ -63,6 +63,10 @@ algorithm_2 <- function(dual, nu, sweeps = 200, tol = 0) {
     (S + t(S)) / 2
   })
   mu <- Ez <- numeric(nrow(H))
+  # Not onlymeanTMD: in MomTrunc 6.1 it is wrong, from two dimensions on, for variances like these.
+  moments <- function(b) {
+    MomTrunc::meanvarTMD(lower, upper, mu[dual$blocks[[b]]], Sigma_star[[b]], dist = "normal")
+  }
 
   # [2]
   for (t in seq_len(sweeps)) {
@@ -70,7 +74,7 @@ algorithm_2 <- function(dual, nu, sweeps = 200, tol = 0) {
     for (b in seq_along(dual$blocks)) {
       i <- dual$blocks[[b]]
       mu[i] <- Sigma_star[[b]] %*% (H[i, -i, drop = FALSE] %*% Ez[-i])
-      Ez[i] <- MomTrunc::onlymeanTMD(lower, upper, mu[i], Sigma_star[[b]], dist = "normal")
+      Ez[i] <- moments(b)$mean
     }
     if (max(abs(Ez - before)) < tol) break
   }
@@ -79,7 +83,7 @@ algorithm_2 <- function(dual, nu, sweeps = 200, tol = 0) {
   var_z <- matrix(0, nrow(H), nrow(H))
   for (b in seq_along(dual$blocks)) {
     i <- dual$blocks[[b]]
-    var_z[i, i] <- MomTrunc::meanvarTMD(lower, upper, mu[i], Sigma_star[[b]], dist = "normal")$varcov
+    var_z[i, i] <- moments(b)$varcov
   }
   gain <- V %*% t(scaled)
   list(mean = drop(gain %*% Ez), sd = sqrt(diag(V + gain %*% var_z %*% t(gain))), sweeps = t)

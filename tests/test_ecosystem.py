@@ -93,7 +93,7 @@ def test_refusals_under_a_memory_cap():
 import resource, numpy as np, mnpbridge as mnp
 rng = np.random.default_rng(0)
 wide = mnp.MNProbit(np.arange(20) % 3, rng.normal(size=(20, 6000))).fit("ep")
-many = mnp.MNProbit(np.arange(3000) % 40, rng.normal(size=(3000, 200)))
+many = mnp.MNProbit((np.arange(3000) % 40).astype(str), rng.normal(size=(3000, 200)))
 mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (mapped + 10**9,) * 2)
 calls = [wide.cov_params, wide.model.posterior, lambda: wide.sample(10**5)]

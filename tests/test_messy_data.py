@@ -176,7 +176,8 @@ def test_missing_values_are_dropped_and_counted():
 
 
 def test_one_row_is_predicted_as_among_many():
-    results = fit(formula="y ~ bs(x, df=4) + poly(z, 2) + C(g, contr.sum) + C(z > 5)")
+    with ignoring(mnp.AccuracyWarning):
+        results = fit(formula="y ~ bs(x, df=4) + poly(z, 2) + C(g, contr.sum) + C(z > 5)")
     for row in (DATA.iloc[[17]], DATA.iloc[17]):
         assert_frame_equal(results.predict(row), results.predict().iloc[[17]])
     assert_allclose(results.predict(DATA.iloc[17].to_dict()), results.predict().iloc[[17]])

@@ -125,7 +125,7 @@ model.{call}
 
 
 def test_auto_leaves_ep_for_mcmc_when_a_cell_is_empty():
-    data = simulate.cases(474)
+    data = simulate.cases(1000)
     data.loc[(data["g"] == "west") & (data["y"] == "train"), "y"] = "bus"
     with ignoring(mnp.DataWarning):
         model = mnp.MNProbit.from_formula("y ~ x + z + g + x:z", data)

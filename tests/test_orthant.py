@@ -135,3 +135,13 @@ def test_bad_input_is_named(mean, cov, message):
     for call in (orthant.moments, orthant.log_prob, lambda *given: orthant.sample(*given, 1)):
         with pytest.raises(mnp.DataError, match=message):
             call(mean, cov)
+
+
+@pytest.mark.parametrize(
+    ("bad", "message"), [([[1, 1], [1, 1]], "singular"), ([[1, 0.5], [0, 1]], "not symmetric"), (-np.eye(2), "variance")]
+)
+def test_one_bad_matrix_among_many_is_found(bad, message):
+    cov = np.tile(np.eye(2), (5000, 1, 1))
+    cov[4321] = bad
+    with pytest.raises(mnp.DataError, match=message):
+        orthant.moments(np.zeros(2), cov)

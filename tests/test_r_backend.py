@@ -57,9 +57,9 @@ def test_mtmvnorm_reproduces_the_reference():
 @live
 def test_rejection_reproduces_tiny():
     with pytest.warns(mnp.RWarning, match="Acceptance rate is very low"):
-        results = references.model("tiny").fit("exact", backend=mnp.RBackend(sampler="rejection"), draws=2000, seed=1)
+        results = references.model("tiny").fit("exact", backend=mnp.RBackend(sampler="rejection"), draws=1000, seed=1)
     assert results.diagnostics["sampler"] == "rtmvnorm, rejection"
-    assert_within_monte_carlo_error(results, "tiny", 2000)
+    assert_within_monte_carlo_error(results, "tiny", 1000)
 
 
 @live

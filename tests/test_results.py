@@ -91,7 +91,8 @@ def test_own_and_cross_effects(modes, method):
 
     up, down = (shares(price=data["price"] * (1 + h * moved)) for h in (1e-5, -1e-5))
     elasticities = results.get_margeff(method="eyex").margeff.unstack("alternative")
-    assert_allclose(elasticities.loc[f"price[{modes[1]}]"], (np.log(up / down) / 2e-5).mean(), atol=1e-6)
+    if method == "mle":  # A posterior mean of elasticities is not the elasticity of a mean.
+        assert_allclose(elasticities.loc[f"price[{modes[1]}]"], (np.log(up / down) / 2e-5).mean(), atol=1e-6)
     up, down = (shares(income=data["income"] + h).mean() for h in (1e-5, -1e-5))
     assert_allclose(found.loc["income"], (up - down) / 2e-5, atol=1e-7)
     yes, no = (shares(wifi=data["wifi"].mask(moved, level)).mean() for level in ("yes", "no"))
@@ -130,7 +131,7 @@ def test_intervals_cover_at_their_rate():
 
     slope, repeats, hits = (truth(1.01) - truth(0.99)) / 0.02, 200, np.zeros(2)
     for seed in range(repeats):
-        results = fit("y ~ x", data=simulate.cases(300, seed).query("g != 'west'"))
+        results = fit("y ~ x", data=simulate.cases(120, seed).query("g != 'west'"))
         band = results.get_prediction({"x": [1.0]}).summary_frame().iloc[0]
         effect = results.get_margeff({"x": 1.0}).summary_frame().loc[("car", "x")]
         hits += [band["lower", "car"] < truth(1) < band["upper", "car"], effect["lower"] < slope < effect["upper"]]

@@ -60,7 +60,7 @@ def test_agrees_with_r_sn():
 
 @pytest.mark.parametrize(
     ("position", "value", "message"),
-    [(2, np.ones((3, 2)), "Delta has shape"), (2, np.full((2, 3), 0.9), "not positive definite"), (0, [np.nan, 0], "xi holds nan")],
+    [(2, np.ones((3, 2)), "Delta has shape"), (2, np.full((2, 3), 0.9), "Gamma − Delta.* must be positive"), (0, [np.nan, 0], "xi holds nan")],
 )
 def test_bad_parameters_are_named(position, value, message):
     with pytest.raises(mnp.DataError, match=message):

@@ -50,6 +50,27 @@ def symmetrised(matrices: Array) -> Array:
     return (matrices + np.swapaxes(matrices, -1, -2)) / 2
 
 
+def all_regular(matrices: Array, smallest_pivot: float) -> bool:
+    """Whether all are symmetric up to rounding, with Cholesky pivots above a share of the diagonal."""
+    return _all_regular(matrices, smallest_pivot, np.empty(matrices.shape[1:]))
+
+
+@kernel
+def _all_regular(matrices: Array, smallest_pivot: float, factor: Array) -> bool:
+    for m in matrices:
+        for j in range(len(m)):
+            for k in range(j + 1):
+                rest = m[j, k]
+                for c in range(k):
+                    rest -= factor[j, c] * factor[k, c] * factor[c, c]
+                factor[j, k] = rest if j == k else rest / factor[k, k]
+                if (m[j, k] - m[k, j]) ** 2 > 1e-28 * m[j, j] * m[k, k]:
+                    return False
+            if not factor[j, j] > smallest_pivot * abs(m[j, j]):
+                return False
+    return True
+
+
 @inline
 def _row(matrices: Array, i: int, j: int) -> tuple[float, float, float]:
     """A row of up to three entries, padded with zeros."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mnpbridge.core import blocks
 from mnpbridge.core.errors import DataError, TooExpensiveError, listing, show
 from mnpbridge.core.types import Array, Seed
 
@@ -17,6 +18,9 @@ MAX_CLASSES = 100
 MAX_COEFFICIENTS = 2_000_000
 MIN_DRAWS = 8
 MAX_DRAWS = 10_000_000
+# A variable whose variance given the others is below this share of its own counts as determined.
+_SMALLEST_PIVOT = 1e-13
+_MANY_MATRICES = 1000
 
 
 def one_of(name: str, value: object, valid: Sequence[object]) -> None:
@@ -68,7 +72,7 @@ def finite_array(name: str, value: Any) -> Array:
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
-        array = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), order="C")
+        array = np.ma.filled(np.ma.array(value, dtype=float, copy=True, order="C"), np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} must be an array of real numbers: {error}.") from None
     finite = np.isfinite(array)
@@ -94,13 +98,17 @@ def symmetric(name: str, matrices: Array) -> Array:
 
 def positive_definite(name: str, matrices: Array) -> Array:
     """Covariance matrices, checked to be symmetric and not singular at any scale."""
+    matrices = np.array(matrices, order="C")
+    stack = matrices.reshape(-1, *matrices.shape[-2:])
+    if len(stack) > _MANY_MATRICES and blocks.all_regular(stack, _SMALLEST_PIVOT):
+        return matrices
     matrices = symmetric(name, matrices)
     variance = np.diagonal(matrices, axis1=-2, axis2=-1)
     if (variance <= 0).any():
         raise DataError(f"{name} has the variance {variance.min():g}; each must be positive.")
     try:
         pivots = np.diagonal(np.linalg.cholesky(matrices), axis1=-2, axis2=-1)
-        regular = bool((pivots**2 > 1e-13 * variance).all())
+        regular = bool((pivots**2 > _SMALLEST_PIVOT * variance).all())
     except np.linalg.LinAlgError:
         regular = False
     if not regular:

@@ -25,21 +25,21 @@ class Chain:
     latent: Array
     rng: np.random.Generator
 
-    def advance(self, count: int, thin: int) -> Array:
-        """`count` draws, `thin` sweeps apart."""
+    def advance(self, count: int) -> Array:
+        """The state after each of `count` sweeps."""
         out = np.empty((count, len(self.mean)))
         pull = self.precision @ (self.latent - self.mean)
-        _sweep(self.precision, self.latent, pull, new_key(self.rng), thin, out, np.empty((4, 1)))
+        _sweep(self.precision, self.latent, pull, new_key(self.rng), out, np.empty((4, 1)))
         return out
 
 
 @kernel
 def _sweep(
-    precision: Array, latent: Array, pull: Array, key: int, thin: int, out: Array, cell: Array
+    precision: Array, latent: Array, pull: Array, key: int, out: Array, cell: Array
 ) -> None:
     """`pull` is precision · (latent − mean), and is kept so."""
     size = len(latent)
-    for sweep in range(len(out) * thin):
+    for sweep in range(len(out)):
         for k in range(size):
             root = math.sqrt(precision[k, k])
             cell[0, 0] = latent[k] * root - pull[k] / root
@@ -47,4 +47,4 @@ def _sweep(
             truncated_quantiles(cell[0], cell[1], cell.shape[1], cell[2], cell[3])
             new = (cell[0, 0] + cell[3, 0]) / root
             add_multiple(pull, new - latent[k], precision[k], size)
-            latent[k] = out[sweep // thin, k] = new
+            latent[k] = out[sweep, k] = new

@@ -54,7 +54,7 @@ def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 
 def approximate(problem: Problem, tol: float | None = None, maxiter: int = 500) -> Posterior:
     """The Gaussian approximation, its evidence and its leave-one-out predictions."""
     n, d, q = len(problem), problem.dim, problem.size
-    checks.require_memory(2 * n * (d + 1) ** 2 + 12 * q * q, "EP", "Use fewer cases or terms.")
+    checks.require_memory(2 * n * (d + 1) ** 2 + 16 * q * q, "EP", "Use fewer cases or terms.")
     tol = default_tolerance(problem) if tol is None else tol
     sites = _Sites(*(np.zeros((n, *shape)) for shape in ((d, d), (d,), (d, d), (d,), (), ())))
     # The first pass expands the likelihood about a point, as Newton's method would.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,14 +74,19 @@ def _schedule(run: Run, chains: int, warmup: int | None, thin: int | None) -> _S
 
 
 def _in_rounds(
-    states: list[Any], count: int, seconds_each: float, name: str, advance: Callable[[Any, slice], Array]
+    name: str, states: list[Any], advance: Callable[..., Array], count: int, thin: int, seconds_a_move: float
 ) -> Array:
-    """Advance all chains by `count` draws, in rounds that are short enough for Ctrl-C."""
-    rounds = []
-    with progress.bar(name, count * len(states)) as report:
-        for part in parallel.slices(count, 0.1 / seconds_each):
-            rounds.append(parallel.each(lambda state, part=part: advance(state, part), states))  # type: ignore[misc]
-            report((part.stop - part.start) * len(states))
+    """`count` draws from each chain, in rounds that are short enough for Ctrl-C.
+
+    `advance` takes a chain and the numbers of some moves, and gives a row for each move.
+    """
+    rounds, total, size = [], count * thin, max(int(0.1 / seconds_a_move), 1)
+    with progress.bar(name, total * len(states)) as report:
+        for first in range(0, total, size):
+            moves = np.arange(first, min(first + size, total))
+            rows = parallel.each(partial(advance, moves=moves), states)
+            rounds.append(np.array(rows)[:, moves % thin == thin - 1])
+            report(len(moves) * len(states))
     return np.concatenate(rounds, axis=1)
 
 
@@ -100,13 +106,14 @@ def _hamiltonian(
     ]
     each = 6 * _seconds_a_gradient(len(target.offset), size)
 
-    def warm_up(moves: int) -> Array:
-        gains = 1.0 / np.sqrt(np.arange(moves) + 2.0)
-        return _in_rounds(states, moves, each, "Warm-up", lambda s, p: s.advance(axes, gains[p])[0])
+    def adapt(state: hamiltonian.Chain, moves: Array) -> Array:
+        return state.advance(axes, 1.0 / np.sqrt(moves + 2.0))[0]
 
     stages = np.diff(np.rint(warmup * np.array([0, 0.1, 0.35, 0.8, 1] if learns_metric else [0, 1])))
     for stage, moves in enumerate(stages.astype(int)):
-        points = warm_up(moves).reshape(-1, size) if moves else np.zeros((0, size))
+        if moves == 0:
+            continue
+        points = _in_rounds("Warm-up", states, adapt, moves, 1, each).reshape(-1, size)
         if 0 < stage < len(stages) - 1 and len(points) > 1:
             # The metric so far counts as 3 draws for each dimension.
             share = len(points) / (len(points) + 3 * size)
@@ -116,11 +123,10 @@ def _hamiltonian(
     for state in states:
         state.step = min(step, 2 * state.step)
 
-    def sample(state: hamiltonian.Chain, part: slice) -> Array:
-        points, rates = state.advance(axes, np.zeros((part.stop - part.start) * thin))
-        return np.column_stack([points[thin - 1 :: thin], rates.reshape(-1, thin).mean(axis=1)])
+    def sample(state: hamiltonian.Chain, moves: Array) -> Array:
+        return np.column_stack(state.advance(axes, np.zeros(len(moves))))
 
-    found = _in_rounds(states, schedule.length, each * thin, "MCMC", sample).reshape(-1, size + 1)
+    found = _in_rounds("MCMC", states, sample, schedule.length, thin, each).reshape(-1, size + 1)
     return np.ascontiguousarray(found[:, :-1]), {
         "sampler": "Hamiltonian",
         "acceptance_rate": float(found[:, -1].mean()),
@@ -141,8 +147,8 @@ def _collapsed(problem: Problem, run: Run, schedule: _Schedule) -> Posterior:
     ]
 
     def sample(count: int, thin: int, name: str) -> Array:
-        each = thin * size * (1e-7 + 2e-10 * size)
-        return _in_rounds(states, count, each, name, lambda s, p: s.advance(p.stop - p.start, thin))
+        each = size * (1e-7 + 2e-10 * size)
+        return _in_rounds(name, states, lambda state, moves: state.advance(len(moves)), count, thin, each)
 
     thin = schedule.thin or 1
     pilot = sample(warmup, 1, "Warm-up")[:, warmup // 2 :] if warmup else np.zeros((0, 0, size))

@@ -39,8 +39,8 @@ class Family:
     """Step 1 of Algorithm 2, and all that follows from it."""
 
     def __init__(self, problem: Problem) -> None:
-        n, d, q = len(problem), problem.dim, problem.size
-        require_memory(14 * n * d * (d + 1) + 12 * q * q, "PFM-B", "Use method='ep'.")
+        n, d = len(problem), problem.dim
+        require_memory(14 * n * d * (d + 1), "PFM-B", "Use method='ep'.")
         self.problem, self.given = problem, Conditional.of(problem)
         self.coupling = blocks.sandwich(problem.noise_precision, problem.project(self.given.cov))
         self.precision = problem.noise_precision - self.coupling

@@ -89,9 +89,9 @@ def marginal_effects(
         values += averager.average(table, weights, centre)
         notes.append(f"The effects use all cases, and their spread a random {most:,}.")
     flat = (values == 0).all(axis=(0, 1)) & np.repeat(
-        [not each.levels for each in variables], [len(each.labels(data.classes)) for each in variables]
+        [each.name in averager.differentiators for each in variables], [len(each.labels(data.classes)) for each in variables]
     )
-    if flat.any():
+    if method == "dydx" and flat.any():
         warn(
             f"The derivative in {listing(np.array(labels)[flat])} is zero, as it is for a variable "
             "that enters only in steps. Make such a variable a factor, or compare predictions.",

@@ -165,13 +165,13 @@ class Estimates:
             return self._steps(1e-4 if is_cheap else 0.2)
         most = int(max(min(10_000 if is_cheap else 1000, _CLOUD_CELLS / len(self.mean)), 500))
         if self.predicts_as_gaussian:
-            theta = self._balanced(min(most, 2000) // 2, self._rng(3))
-            return self._cloud(theta, None, self._rng(4))
+            rng = np.random.default_rng(0)  # A fit that draws nothing should not need a seed.
+            return self._cloud(self._balanced(min(most, 2000) // 2, rng), None, rng)
         count = len(self.theta_draws)
         rows = np.arange(min(most, count)) * count // min(most, count)
         error_covs = self.posterior.error_covs
         error_covs = None if error_covs is None else error_covs[rows]
-        return self._cloud(self.theta_draws[rows], error_covs, self._rng(4))
+        return self._cloud(self.theta_draws[rows], error_covs, self._rng(3))
 
     def _cloud(self, theta: Array, error_covs: Array | None, rng: np.random.Generator) -> Cloud:
         known = self.spec.error_cov

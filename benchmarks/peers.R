@@ -1,0 +1,81 @@
+# The peers in R. Usage: Rscript peers.R task file repeats. The file holds the task's input as
+# JSON, and is overwritten with the median time, the peak memory and the answers.
+
+arguments <- commandArgs(trailingOnly = TRUE)
+here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
+source(file.path(here, "..", "r_reference", "paper.R"))
+
+# Each task does its set-up, and returns the work that is timed.
+tasks <- list(
+  versions = function(given) function() {
+    versions <- sapply(given$packages, function(p) {
+      if (requireNamespace(p, quietly = TRUE)) format(packageVersion(p)) else "not installed"
+    })
+    blas <- if (grepl("openblas", sessionInfo()$BLAS, ignore.case = TRUE)) "OpenBLAS" else "not OpenBLAS"
+    as.list(c(R = paste0(getRversion(), " (", blas, ")"), versions))
+  },
+  moments = function(given) {
+    loadNamespace("MomTrunc")
+    d <- ncol(given$mean)
+    function() t(sapply(seq_len(nrow(given$mean)), function(i) {
+      found <- MomTrunc::meanvarTMD(rep(0, d), rep(Inf, d), given$mean[i, ], given$cov[i, , ], dist = "normal")
+      c(found$mean, found$varcov)
+    }))
+  },
+  pfm = function(given) {
+    loadNamespace("MomTrunc")
+    function() algorithm_2(dual_model(given$y, given$X, given$Sigma), given$nu, sweeps = 40)
+  },
+  mvrandn = function(given) {
+    loadNamespace("TruncatedNormal")
+    sun <- theorem_1(dual_model(given$y, given$X, diag(3)), given$nu)
+    h <- nrow(sun$Gamma)
+    gain <- given$nu * sun$Delta %*% solve(sun$Gamma)
+    function() drop(gain %*% rowMeans(TruncatedNormal::mvrandn(rep(0, h), rep(Inf, h), sun$Gamma, 1000)))
+  },
+  # Both get the design as differences from the base, (n, J, q), and choices from 0 for the base.
+  MNP = function(given) {
+    loadNamespace("MNP")
+    J <- dim(given$design)[2]
+    data <- data.frame(y = factor(given$choice, 0:J))
+    attributes <- lapply(seq_len(J), function(j) matrix(given$design[, j, -given$constants], nrow(data)))
+    names(attributes) <- seq_len(J)
+    names <- paste0("x", seq_len(ncol(attributes[[1]])))
+    function() {
+      fit <- do.call(MNP::mnp, list(
+        y ~ 1, data, choiceX = attributes, cXnames = names, base = "0",
+        n.draws = given$sweeps, burnin = given$sweeps / 10, thin = 4
+      ))
+      q <- dim(given$design)[3]
+      beta <- fit$param[, order(c(given$constants, seq_len(q)[-given$constants]))]
+      list(beta = unname(beta), lower = unname(fit$param[, -seq_len(q)]))
+    }
+  },
+  bayesm = function(given) {
+    loadNamespace("bayesm")
+    J <- dim(given$design)[2]
+    X <- apply(given$design, 3, function(x) c(t(x)))
+    data <- list(p = J + 1, y = ifelse(given$choice == 0, J + 1, given$choice), X = X)
+    function() {
+      mcmc <- list(R = given$sweeps, keep = 5, nprint = 0)
+      capture.output(fit <- bayesm::rmnpGibbs(data, list(A = diag(1e-6, ncol(X))), mcmc))
+      kept <- -seq_len(given$sweeps / 50)
+      lower <- which(lower.tri(diag(J), diag = TRUE))
+      list(beta = unclass(fit$betadraw)[kept, ], lower = unclass(fit$sigmadraw)[kept, lower])
+    }
+  }
+)
+
+set.seed(1)
+work <- tasks[[arguments[1]]](jsonlite::fromJSON(arguments[2]))
+answers <- list()
+seconds <- numeric()
+for (i in seq_len(as.integer(arguments[3]))) {
+  started <- Sys.time()
+  answers[[i]] <- work()
+  seconds[i] <- as.numeric(Sys.time() - started, units = "secs")
+}
+status <- if (file.exists("/proc/self/status")) readLines("/proc/self/status") else "VmHWM: 0"
+peak <- as.numeric(gsub("\\D", "", grep("VmHWM", status, value = TRUE))) / 1e3
+result <- list(seconds = median(seconds), megabytes = peak, answers = answers)
+jsonlite::write_json(result, arguments[2], auto_unbox = TRUE, digits = 12)

@@ -1,0 +1,54 @@
+"""Time and memory against the numbers of cases, terms and classes, and against threads."""
+
+from matplotlib.figure import Figure
+
+from benchmarks.harness import ROOT, duration, in_python, print_row
+from benchmarks.tasks import fit
+from mnpbridge.results.plots import COLOURS
+
+_SERIES = {
+    "Cases n (p = 10, L = 3)": {10**k: (10**k, 10, 3) for k in range(3, 8)},
+    "Terms p (n = 100, L = 3)": {10**k: (100, 10**k, 3) for k in range(1, 5)},
+    "Classes L (n = 2,000, p = 5)": {count: (2000, 5, count) for count in (2, 3, 4, 5, 10, 20)},
+}
+_METHODS = {"ep": "EP", "pfm": "PFM-B"}
+_THREADED = {
+    "EP, n = 1,000,000, p = 10": (1_000_000, 10, 3, {"method": "ep"}),
+    "PFM-B, n = 1,000,000, p = 10": (1_000_000, 10, 3, {"method": "pfm"}),
+    "EP, n = 2,000, p = 5, L = 20": (2000, 5, 20, {"method": "ep"}),
+    "Tilting, n = 100, p = 500": (100, 500, 3, {"method": "exact", "draws": 10_000}),
+    "Envelope, n = 5,000, p = 4": (5000, 4, 3, {"method": "exact", "draws": 1000}),
+    "MCMC, n = 2,000, p = 5": (2000, 5, 3, {"method": "mcmc"}),
+}
+
+
+def run(only: str = "") -> bool:
+    """Print the tables, and draw docs/scaling.png."""
+    figure = Figure((10, 5.6), layout="constrained")
+    panels = figure.subplots(2, len(_SERIES), sharex="col").T
+    for (name, sizes), (times, memory) in zip(_SERIES.items(), panels, strict=True):
+        print_row([name, *(f"{size:,}" for size in sizes)], True)
+        for (method, label), colour, marker in zip(_METHODS.items(), COLOURS, "os", strict=False):
+            found = [
+                in_python(fit, *shape, {"method": method}, repeats=3 if shape[0] < 10**7 else 1)
+                for shape in sizes.values()
+            ]
+            print_row([label, *(f"{duration(each.seconds)}, {each.megabytes:,.0f} MB" for each in found)])
+            times.loglog(list(sizes), [each.seconds for each in found], marker + "-", color=colour, label=label)
+            memory.loglog(list(sizes), [each.megabytes for each in found], marker + "-", color=colour)
+        times.set(ylabel="Seconds")
+        memory.set(xlabel=name, ylabel="Peak memory, MB", ylim=(100, 10_000))
+    memory.set_xticks(list(sizes), map(str, sizes))
+    memory.set_xticks([], minor=True)
+    panels[0, 0].legend(frameon=False)
+    figure.savefig(ROOT / "docs/scaling.png", dpi=100)
+    return True
+
+
+def run_threads(only: str = "") -> bool:
+    """Print the gain from a second thread."""
+    print_row(["Work", "1 thread", "2 threads", "Gain"], True)
+    for name in (each for each in _THREADED if only in each):
+        one, two = (in_python(fit, *_THREADED[name], threads=count).seconds for count in (1, 2))
+        print_row([name, duration(one), duration(two), f"{one / two:.2f} ×"])
+    return True
