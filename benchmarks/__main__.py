@@ -13,19 +13,27 @@ _REPEATS = 2000
 
 def _versions(only: str = "") -> bool:
     names = ("numpy", "scipy", "numba", "pandas", "statsmodels")
-    found = {"Python": platform.python_version()} | {name: importlib.metadata.version(name) for name in names}
+    found = {"Python": platform.python_version()} | {
+        name: importlib.metadata.version(name) for name in names
+    }
     try:
         packages = ["MomTrunc", "TruncatedNormal", "MNP", "bayesm"]
         found |= in_r("versions", {"packages": packages}, repeats=1).answers[0]
     except NotRunError as reason:
         found["R"] = f"not run: {reason}"
-    print(f"{platform.machine()}, {os.cpu_count()} cores; " + ", ".join(map(" ".join, found.items())))
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores; " + ", ".join(map(" ".join, found.items()))
+    )
     return True
 
 
 def _calibration(only: str = "") -> bool:
     print_row(["Sampler", f"p value of {_REPEATS:,} repeats, L = 4"], True)
-    found = {name: calibration.p_value(name, _REPEATS, classes=4) for name in calibration.SAMPLERS if only in name}
+    found = {
+        name: calibration.p_value(name, _REPEATS, classes=4)
+        for name in calibration.SAMPLERS
+        if only in name
+    }
     for name, value in found.items():
         print_row([name, f"{value:.2f}"])
     return all(value > 0.001 for value in found.values())

@@ -56,4 +56,6 @@ def _ranks(sampler: str, classes: int, rng: np.random.Generator) -> np.ndarray:
     if not is_full:
         return ranks
     entries = (cloud.error_covs < omega).sum(axis=0)[np.tril_indices(others)]
-    return np.array([*ranks, *entries, (np.linalg.det(cloud.error_covs) < np.linalg.det(omega)).sum()])
+    return np.array(
+        [*ranks, *entries, (np.linalg.det(cloud.error_covs) < np.linalg.det(omega)).sum()]
+    )

@@ -85,7 +85,9 @@ def dataset(name: str) -> pd.DataFrame:
     return pd.read_csv(Path(os.environ["MNPBRIDGE_DATA"]) / name)
 
 
-def simulated(count: int, width: int, classes: int, sd: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+def simulated(
+    count: int, width: int, classes: int, sd: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
     """A response, and covariates of which the first is the intercept."""
     rng = np.random.default_rng(0)
     x = rng.normal(0, sd, (count, width))

@@ -9,7 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import mnpbridge as mnp
-from benchmarks.harness import ROOT, NotRunError, Timing, dataset, duration, in_python, in_r, print_row, simulated
+from benchmarks.harness import (
+    ROOT,
+    NotRunError,
+    Timing,
+    dataset,
+    duration,
+    in_python,
+    in_r,
+    print_row,
+    simulated,
+)
 from mnpbridge.core import chains
 
 Work = Callable[[], Any]
@@ -42,16 +52,21 @@ def _our_moments(mean: np.ndarray, cov: np.ndarray, copies: int) -> Work:
 def moments(dim: int) -> Race:
     """The reference cases outside the tails, where MomTrunc is right."""
     cases = json.loads((ROOT / "tests/reference/orthant_moments.json").read_text())
-    cases = [case for case in cases if case["dim"] == dim and case["kind"] in ("central", "near_iid")]
+    cases = [
+        case for case in cases if case["dim"] == dim and case["kind"] in ("central", "near_iid")
+    ]
     mean, cov = (np.array([case[key] for case in cases]) for key in ("mean", "cov"))
     truth = np.array([[*case["truth"]["mean"], *np.ravel(case["truth"]["cov"])] for case in cases])
     sd = np.sqrt([np.diag(case["truth"]["cov"]) for case in cases])
     units = np.hstack([sd, np.einsum("ni,nj->nij", sd, sd).reshape(len(sd), -1)])
     copies, r_copies = (10_000, 30) if dim <= 3 else (250, 5 if dim < 9 else 1)
-    theirs = in_r("moments", {"mean": np.tile(mean, (r_copies, 1)), "cov": np.tile(cov, (r_copies, 1, 1))})
+    theirs = in_r(
+        "moments", {"mean": np.tile(mean, (r_copies, 1)), "cov": np.tile(cov, (r_copies, 1, 1))}
+    )
     ours = in_python(_our_moments, mean, cov, copies, repeats=7)
     our_error, their_error = (
-        np.abs((np.array(each.answers[0])[: len(cases)] - truth) / units).max() for each in (ours, theirs)
+        np.abs((np.array(each.answers[0])[: len(cases)] - truth) / units).max()
+        for each in (ours, theirs)
     )
     return Race(
         _per(ours, copies * len(cases)),
@@ -78,7 +93,9 @@ def pfm() -> Race:
     x, order = np.column_stack([np.ones(len(y)), trips[["hinc", "psize"]]]), [0, 1, 3, 2]
     sigma = np.array(_TRAVEL_COV)[np.ix_(order, order)]
     theirs = in_r("pfm", {"y": y, "X": x, "Sigma": sigma, "nu": 5})
-    ours = in_python(_our_fit, y, x, {"base": 4, "prior": 5, "error_cov": sigma}, {"method": "pfm"}, repeats=51)
+    ours = in_python(
+        _our_fit, y, x, {"base": 4, "prior": 5, "error_cov": sigma}, {"method": "pfm"}, repeats=51
+    )
     found = theirs.answers[0]
     gap = np.abs((ours.answers[0] - [found["mean"], found["sd"]]) / ours.answers[0][1]).max()
     return Race(ours, theirs, f"within {gap:.0e} SD", gap < 5e-3)
@@ -99,7 +116,9 @@ def _full_model(name: str) -> mnp.MNProbit:
     if name == "travel":
         formula, data = "choice ~ gc + ttme | hinc", dataset("travel.csv")
         return mnp.MNProbit.from_long(formula, data, "individual", "mode", error_cov="full")
-    return mnp.MNProbit.from_wide("choice ~ Price", dataset("detergent.csv"), sep="", error_cov="full")
+    return mnp.MNProbit.from_wide(
+        "choice ~ Price", dataset("detergent.csv"), sep="", error_cov="full"
+    )
 
 
 def _our_chains(name: str) -> Work:
@@ -139,7 +158,9 @@ def mixing(name: str, peer: str) -> Race:
     }
     theirs = in_r(peer, given, threads=1, repeats=3 if name == "travel" else 1)
     if name not in _OUR_CHAINS:
-        _OUR_CHAINS[name] = in_python(_our_chains, name, threads=1, repeats=5 if name == "travel" else 3)
+        _OUR_CHAINS[name] = in_python(
+            _our_chains, name, threads=1, repeats=5 if name == "travel" else 3
+        )
     ours = _OUR_CHAINS[name]
     a, b = (_identified(each.answers[0])[:, : layout.size] for each in (ours, theirs))
     gap = np.abs((a.mean(axis=0) - b.mean(axis=0)) / a.std(axis=0)).max()
@@ -167,7 +188,10 @@ def million() -> Race:
 
 
 RACES: list[tuple[str, str, Callable[[], Race]]] = [
-    *((f"Moments of a block, d = {d}", "MomTrunc", partial(moments, d)) for d in (2, 3, 4, 5, 6, 9)),
+    *(
+        (f"Moments of a block, d = {d}", "MomTrunc", partial(moments, d))
+        for d in (2, 3, 4, 5, 6, 9)
+    ),
     ("PFM-B, travel", "Algorithm 2 with MomTrunc", pfm),
     *(
         (f"1,000 exact draws, n = {n}, p = {p}", "TruncatedNormal", partial(exact, n, p))
@@ -184,7 +208,18 @@ RACES: list[tuple[str, str, Callable[[], Race]]] = [
 
 def run(only: str = "") -> bool:
     """Print the table, and return whether all answers agreed."""
-    print_row(["Work", "Peer", "mnpbridge", "Peer's time", "Ratio", "Peak MB, ours and peer's", "Answers"], True)
+    print_row(
+        [
+            "Work",
+            "Peer",
+            "mnpbridge",
+            "Peer's time",
+            "Ratio",
+            "Peak MB, ours and peer's",
+            "Answers",
+        ],
+        True,
+    )
     agreed = True
     for work, peer, race in (each for each in RACES if only in each[0]):
         try:
@@ -195,6 +230,8 @@ def run(only: str = "") -> bool:
         ratio = theirs.seconds / ours.seconds
         shown = f"{ratio:,.{int(ratio < 10)}f} ×" if agrees else "DISAGREE"
         memory = f"{ours.megabytes:,.0f}, {theirs.megabytes:,.0f}"
-        print_row([work, peer, duration(ours.seconds), duration(theirs.seconds), shown, memory, agreement])
+        print_row(
+            [work, peer, duration(ours.seconds), duration(theirs.seconds), shown, memory, agreement]
+        )
         agreed &= agrees
     return agreed

@@ -33,9 +33,19 @@ def run(only: str = "") -> bool:
                 in_python(fit, *shape, {"method": method}, repeats=3 if shape[0] < 10**7 else 1)
                 for shape in sizes.values()
             ]
-            print_row([label, *(f"{duration(each.seconds)}, {each.megabytes:,.0f} MB" for each in found)])
-            times.loglog(list(sizes), [each.seconds for each in found], marker + "-", color=colour, label=label)
-            memory.loglog(list(sizes), [each.megabytes for each in found], marker + "-", color=colour)
+            print_row(
+                [label, *(f"{duration(each.seconds)}, {each.megabytes:,.0f} MB" for each in found)]
+            )
+            times.loglog(
+                list(sizes),
+                [each.seconds for each in found],
+                marker + "-",
+                color=colour,
+                label=label,
+            )
+            memory.loglog(
+                list(sizes), [each.megabytes for each in found], marker + "-", color=colour
+            )
         times.set(ylabel="Seconds")
         memory.set(xlabel=name, ylabel="Peak memory, MB", ylim=(100, 10_000))
     memory.set_xticks(list(sizes), map(str, sizes))

@@ -58,7 +58,12 @@ def _new_process(classes: int, is_cold: bool) -> Work:
     def work() -> None:
         with tempfile.TemporaryDirectory() as folder:
             env = os.environ | ({"NUMBA_CACHE_DIR": folder} if is_cold else {})
-            subprocess.run([sys.executable, "-c", _SCRIPT.format(classes)], env=env, check=True, capture_output=True)
+            subprocess.run(
+                [sys.executable, "-c", _SCRIPT.format(classes)],
+                env=env,
+                check=True,
+                capture_output=True,
+            )
 
     return work
 
@@ -68,7 +73,10 @@ def _against_mcmc(classes: int) -> Work:
 
     def work() -> str:
         ep, mcmc = model.fit("ep"), model.fit("mcmc", seed=0)
-        shift, stretch = ((ep.params - mcmc.params) / mcmc.bse).abs().max(), (ep.bse / mcmc.bse - 1).abs().max()
+        shift, stretch = (
+            ((ep.params - mcmc.params) / mcmc.bse).abs().max(),
+            (ep.bse / mcmc.bse - 1).abs().max(),
+        )
         ess = mcmc.diagnostics["ess_bulk_min"]
         return f"EP is within {shift:.2f} SD and {stretch:.0%}; ESS {ess:,.0f}"
 
@@ -81,15 +89,26 @@ TASKS: list[tuple[str, Callable[..., Work], tuple[Any, ...], int]] = [
     ("The same with nothing compiled, L = 7", _new_process, (7, True), 1),
     ("Default fit and summary, party (n = 944, L = 7)", _party, (), 3),
     ("Maximum likelihood, full Σ, travel", _travel, (), 5),
-    ("1,000 exact draws, n = 5,000, p = 4", fit, (5000, 4, 3, {"method": "exact", "draws": 1000}), 3),
+    (
+        "1,000 exact draws, n = 5,000, p = 4",
+        fit,
+        (5000, 4, 3, {"method": "exact", "draws": 1000}),
+        3,
+    ),
     ("4,000 exact draws, lesions (n = 76, p = 929)", _lesions, ("exact",), 3),
     ("PFM-B, lesions", _lesions, ("pfm",), 3),
     ("PFM-B and summary, n = 1,000,000, p = 10", _summary, (1_000_000, 10, "pfm"), 3),
     ("PFM-B and summary, n = 100, p = 10,000", _summary, (100, 10_000, "pfm"), 3),
     ("predict, n = 1,000,000, p = 10", _after_fit, ("predict",), 3),
     ("get_margeff, n = 1,000,000, p = 10", _after_fit, ("get_margeff",), 3),
-    *((f"Default fit, n = 2,000, p = 5, L = {count}", fit, (2000, 5, count, {}), 3) for count in (10, 20)),
-    *((f"MCMC and EP, n = 2,000, p = 5, L = {count}", _against_mcmc, (count,), 1) for count in (10, 20)),
+    *(
+        (f"Default fit, n = 2,000, p = 5, L = {count}", fit, (2000, 5, count, {}), 3)
+        for count in (10, 20)
+    ),
+    *(
+        (f"MCMC and EP, n = 2,000, p = 5, L = {count}", _against_mcmc, (count,), 1)
+        for count in (10, 20)
+    ),
 ]
 
 
@@ -103,5 +122,12 @@ def run(only: str = "") -> bool:
             print_row([name, f"not run: {reason}", "", ""])
             continue
         memory = "" if setup is _new_process else f"{timing.megabytes:,.0f}"
-        print_row([name, duration(timing.seconds), memory, timing.answers[0] if setup is _against_mcmc else ""])
+        print_row(
+            [
+                name,
+                duration(timing.seconds),
+                memory,
+                timing.answers[0] if setup is _against_mcmc else "",
+            ]
+        )
     return True

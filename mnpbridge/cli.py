@@ -57,7 +57,8 @@ def _demo() -> int:
 
 
 def _doctor() -> int:
-    print(f"mnpbridge {VERSION}, Python {platform.python_version()}, {parallel.thread_count()} threads")
+    threads = parallel.thread_count()
+    print(f"mnpbridge {VERSION}, Python {platform.python_version()}, {threads} threads")
     for package in (*_REQUIRED, *_OPTIONAL):
         try:
             _report(probe.Finding(package, importlib.metadata.version(package)))
@@ -67,7 +68,9 @@ def _doctor() -> int:
     r = _report(probe.find_r())
     findings = [r, _report(probe.find_rpy2(r))]
     if not r.remedy:
-        findings += [_report(probe.find_package(name)) for name in ("mvtnorm", "tmvtnorm", "MomTrunc")]
+        findings += [
+            _report(probe.find_package(name)) for name in ("mvtnorm", "tmvtnorm", "MomTrunc")
+        ]
     lacking = [finding.name for finding in findings if finding.remedy]
     print(f"\nbackend='r' lacks {', '.join(lacking)}." if lacking else "\nbackend='r' is ready.")
     return 0

@@ -61,7 +61,9 @@ class MNProbit:
     _spec: Specification
 
     def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
-        self._specify(reading.from_arrays(from_r(endog), from_r(exog), _data_options(options)), options)
+        self._specify(
+            reading.from_arrays(from_r(endog), from_r(exog), _data_options(options)), options
+        )
 
     @classmethod
     def from_formula(
@@ -90,7 +92,9 @@ class MNProbit:
         The formula is "chosen ~ shared attributes | case covariates | attributes by alternative".
         A missing row, or a false value in the column `available`, takes an alternative off offer.
         """
-        layout = Layout("long", _text("case", case), _text("alt", alt), available=_text("available", available))
+        layout = Layout(
+            "long", _text("case", case), _text("alt", alt), available=_text("available", available)
+        )
         return cls._from_table(formula, data, layout, _scope(context), options)
 
     @classmethod
@@ -113,10 +117,18 @@ class MNProbit:
 
     @classmethod
     def _from_table(
-        cls, formula: str, data: Any, layout: Layout, scope: Mapping[str, Any], options: dict[str, Any]
+        cls,
+        formula: str,
+        data: Any,
+        layout: Layout,
+        scope: Mapping[str, Any],
+        options: dict[str, Any],
     ) -> Self:
         model = cls.__new__(cls)
-        model._specify(reading.from_formula(formula, from_r(data), layout, scope, _data_options(options)), options)
+        model._specify(
+            reading.from_formula(formula, from_r(data), layout, scope, _data_options(options)),
+            options,
+        )
         return model
 
     @classmethod
@@ -134,12 +146,16 @@ class MNProbit:
         basis, label = priors.read(prior, data)
         # With two classes the normalisation leaves nothing of Ω to estimate.
         estimates_cov = is_full and len(omega) > 1
-        spec = Specification(data, basis.rotated_for(data.design, layout), omega, estimates_cov, label)
+        spec = Specification(
+            data, basis.rotated_for(data.design, layout), omega, estimates_cov, label
+        )
         spec.warn_of_weak_data()
         if isinstance(prior, str):
             if estimates_cov:
                 raise DataError("prior='evidence' needs a known error_cov, not 'full'.")
-            factor = evidence.best_factor(lambda f: replace(spec, basis=spec.basis.scaled(f)).problem)
+            factor = evidence.best_factor(
+                lambda f: replace(spec, basis=spec.basis.scaled(f)).problem
+            )
             label = f"evidence, scale {priors.DEFAULT_SCALE * factor:.3g}"
             spec = replace(spec, basis=spec.basis.scaled(factor), prior_label=label)
         self._spec = spec
@@ -178,7 +194,9 @@ class MNProbit:
         spec, layout = self._spec, self._spec.data.coefficients
         if error_cov is None and spec.estimates_cov:
             raise DataError("This model estimates error_cov, so loglike needs a value for it.")
-        omega = spec.error_cov if error_cov is None else error_covs.differenced(error_cov, layout, True)
+        omega = (
+            spec.error_cov if error_cov is None else error_covs.differenced(error_cov, layout, True)
+        )
         return spec.log_likelihood(priors.coefficient_vector(params, layout), omega)
 
     def posterior(self) -> SUN:
@@ -228,11 +246,14 @@ class MNProbit:
         return MNProbitResults(self, estimates, engine.label(posterior.method))
 
 
-def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> MNProbitResults:
+def load(
+    path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None
+) -> MNProbitResults:
     """Read a fit that `results.save` wrote.
 
     Its formula is code, and runs when new cases or effects are asked for: do that only with files
-    that you trust. Functions that it calls are looked up in `context`, or else where `load` is called.
+    that you trust. Functions that it calls are looked up in `context`, or else where `load` is
+    called.
     """
     estimates, backend = storage.load(path, _scope(context))
     return MNProbitResults(MNProbit._of(estimates.spec), estimates, backend)
@@ -255,5 +276,9 @@ def _data_options(options: Mapping[str, Any]) -> reading.Options:
         raise DataError("available= needs data with alternatives: use from_long or from_wide.")
     valid = (*_DATA_OPTIONS, *_MODEL_OPTIONS, "available")
     if unknown := [name for name in options if name not in valid]:
-        raise UnknownOptionError(f"There is no option {listing(unknown)}. Valid options: {listing(valid)}.")
-    return reading.Options(**{name: from_r(options[name]) for name in _DATA_OPTIONS if name in options})
+        raise UnknownOptionError(
+            f"There is no option {listing(unknown)}. Valid options: {listing(valid)}."
+        )
+    return reading.Options(
+        **{name: from_r(options[name]) for name in _DATA_OPTIONS if name in options}
+    )

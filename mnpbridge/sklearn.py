@@ -52,7 +52,9 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
-            raise DataError(f"y has only one class, {show(self.classes_[0])}; at least two are needed.")
+            raise DataError(
+                f"y has only one class, {show(self.classes_[0])}; at least two are needed."
+            )
         seed = check_random_state(self.random_state).randint(2**31 - 1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)

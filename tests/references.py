@@ -16,7 +16,9 @@ import mnpbridge as mnp
 FOLDER = Path(__file__).parent / "reference"
 ORTHANTS = json.loads((FOLDER / "orthant_moments.json").read_text())
 POSTERIORS = {case["name"]: case for case in json.loads((FOLDER / "posteriors.json").read_text())}
-OPTIMA = {case["name"]: case for case in json.loads((FOLDER / "maximum_likelihood.json").read_text())}
+OPTIMA = {
+    case["name"]: case for case in json.loads((FOLDER / "maximum_likelihood.json").read_text())
+}
 
 
 def dataset(name):

@@ -4,9 +4,9 @@ import json
 from pathlib import Path
 
 import numpy as np
+import simulate
 
 import mnpbridge as mnp
-import simulate
 from mnpbridge.results import archive
 
 FOLDER = Path(__file__).parent / "saved"

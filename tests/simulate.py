@@ -34,7 +34,9 @@ def offers(count=120, seed=0, modes=MODES):
             "income": np.repeat(rng.uniform(2, 6, count), len(modes)),
         }
     )
-    utility = -data["price"] - 0.5 * data["time"] + 0.3 * (data["income"] - 4) * (data["mode"] == "car")
+    utility = (
+        -data["price"] - 0.5 * data["time"] + 0.3 * (data["income"] - 4) * (data["mode"] == "car")
+    )
     utility += rng.normal(size=size)
     return data.assign(chosen=utility == utility.groupby(data["id"]).transform("max"))
 

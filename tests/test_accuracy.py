@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from references import POSTERIORS, errors, ignoring, model, table
 
 import mnpbridge as mnp
 from mnpbridge.core import chains
-from references import POSTERIORS, errors, ignoring, model, table
 
 ONE_ROW_A_CASE = [name for name, case in POSTERIORS.items() if "long" not in case]
 
@@ -76,7 +76,13 @@ def test_pfm_by_both_solvers(name):
         assert model(name).fit("pfm").converged and cavi.converged and newton.converged
     assert ((cavi.params - newton.params) / newton.bse).abs().max() < 2e-3
     if "pfm_mean" in table(name):
-        assert max(*errors(cavi, name, "pfm_mean", "pfm_sd"), *errors(newton, name, "pfm_mean", "pfm_sd")) < 2e-3
+        assert (
+            max(
+                *errors(cavi, name, "pfm_mean", "pfm_sd"),
+                *errors(newton, name, "pfm_mean", "pfm_sd"),
+            )
+            < 2e-3
+        )
     # Beyond three dimensions the ELBO itself is simulated.
     slack = 1e-9 if len(model(name).classes) <= 4 else 1e-3
     assert np.diff(cavi.diagnostics["elbo_history"]).min() > -slack
@@ -96,7 +102,9 @@ def test_draws_from_q_star_have_its_moments(name, cov_type):
 
 @pytest.mark.parametrize("name", POSTERIORS)
 @pytest.mark.parametrize(
-    "options", [{"method": "ep"}, {"method": "pfm"}, {"method": "pfm", "cov_type": "linear_response"}], ids=str
+    "options",
+    [{"method": "ep"}, {"method": "pfm"}, {"method": "pfm", "cov_type": "linear_response"}],
+    ids=str,
 )
 def test_a_fit_warns_if_and_only_if_it_is_off(name, options):
     with warnings.catch_warnings(record=True) as caught:
@@ -108,7 +116,9 @@ def test_a_fit_warns_if_and_only_if_it_is_off(name, options):
     assert ("Warning:" in results.summary().as_text()) == bool(caught)
 
 
-@pytest.mark.parametrize("name", [name for name, case in POSTERIORS.items() if case["log_evidence"]])
+@pytest.mark.parametrize(
+    "name", [name for name, case in POSTERIORS.items() if case["log_evidence"]]
+)
 @pytest.mark.parametrize("method", ["ep", "pfm"])
 def test_evidence_of_an_approximation(name, method):
     with ignoring():

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import references
+import simulate
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from references import OPTIMA, ignoring
 
 import mnpbridge as mnp
-import references
-import simulate
-from references import OPTIMA, ignoring
 
 LONG = simulate.offers()
 FORMULA = "chosen ~ np.log(price) + wifi + I(price / income) | income | time"
@@ -34,14 +34,21 @@ def test_reference_optima(name):
         expected = np.r_[np.diag(truth), truth[np.triu_indices(len(truth), 1)]]
         found = frame.iloc[: len(expected)]
         assert (np.abs(found["mean"] - expected) < 0.01 * found["sd"].fillna(1e-8)).all()
-        assert results.model.loglike(results.params, results.error_cov) == pytest.approx(results.llf)
-        assert results.aic == pytest.approx(2 * (len(results.params) + len(expected) - 1 - results.llf))
+        assert results.model.loglike(results.params, results.error_cov) == pytest.approx(
+            results.llf
+        )
+        assert results.aic == pytest.approx(
+            2 * (len(results.params) + len(expected) - 1 - results.llf)
+        )
 
 
 def test_two_classes_equal_statsmodels_probit():
     data = sm.datasets.spector.load_pandas()
     exog = sm.add_constant(data.exog)
-    theirs, ours = sm.Probit(data.endog, exog).fit(disp=0), mnp.MNProbit(data.endog, exog).fit("mle")
+    theirs, ours = (
+        sm.Probit(data.endog, exog).fit(disp=0),
+        mnp.MNProbit(data.endog, exog).fit("mle"),
+    )
     assert_allclose(ours.params, np.sqrt(2) * theirs.params, rtol=1e-6)
     assert_allclose(ours.bse, np.sqrt(2) * theirs.bse, rtol=1e-6)
     assert_allclose(ours.pvalues, theirs.pvalues, rtol=1e-5)
@@ -55,7 +62,8 @@ def test_two_classes_equal_statsmodels_probit():
 
 
 @pytest.mark.parametrize(
-    ("formula", "message"), [("y ~ x + I(y2)", "separated, so no maximum"), ("y ~ x + I(2 * x)", "no unique maximum")]
+    ("formula", "message"),
+    [("y ~ x + I(y2)", "separated, so no maximum"), ("y ~ x + I(2 * x)", "no unique maximum")],
 )
 def test_mle_says_when_there_is_no_maximum(formula, message):
     data = simulate.cases()
@@ -68,11 +76,19 @@ def test_mle_says_when_there_is_no_maximum(formula, message):
 def test_long_and_wide_give_the_same_fit(long):
     wide = simulate.widened(long)
     expected = from_long(long.sample(frac=1, random_state=1), FORMULA).fit("ep")
-    found = mnp.MNProbit.from_wide(FORMULA.replace("chosen", "mode"), wide, available="open").fit("ep")
+    found = mnp.MNProbit.from_wide(FORMULA.replace("chosen", "mode"), wide, available="open").fit(
+        "ep"
+    )
     assert_frame_equal(found.summary_frame(), expected.summary_frame())
-    assert_frame_equal(found.predict(wide.drop(columns="mode")), expected.predict(long.drop(columns="chosen")))
+    assert_frame_equal(
+        found.predict(wide.drop(columns="mode")), expected.predict(long.drop(columns="chosen"))
+    )
     assert list(found.params["bus"].index) == ["time"]
-    assert list(found.params["(all)"].index) == ["np.log(price)", "wifi[T.yes]", "I(price / income)"]
+    assert list(found.params["(all)"].index) == [
+        "np.log(price)",
+        "wifi[T.yes]",
+        "I(price / income)",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -91,7 +107,9 @@ def test_constants_follow_mlogit(formula, terms):
     assert set(from_long(formula=formula).fit("ep").params.index.get_level_values("term")) == terms
 
 
-@pytest.mark.parametrize("coding", [{True: 1, False: 0}, {True: "yes", False: "no"}, {True: "Yes", False: "No"}])
+@pytest.mark.parametrize(
+    "coding", [{True: 1, False: 0}, {True: "yes", False: "no"}, {True: "Yes", False: "No"}]
+)
 def test_codings_of_the_chosen_flag(coding):
     recoded = LONG.assign(chosen=LONG["chosen"].map(coding))
     assert_allclose(from_long(recoded).fit("ep").params, from_long().fit("ep").params)
@@ -140,7 +158,10 @@ def test_weights_equal_repeated_rows(options):
 
 def test_estimated_covariance():
     model = from_long(error_cov="full")
-    results, other = model.fit(seed=0, draws=10_000), from_long(error_cov="full", base="train").fit(seed=0, draws=10_000)
+    results, other = (
+        model.fit(seed=0, draws=10_000),
+        from_long(error_cov="full", base="train").fit(seed=0, draws=10_000),
+    )
     text = results.summary().as_text()
     assert results.method == "mcmc"
     assert "corr(car, train)" in text and "normalised by" in text
@@ -193,7 +214,11 @@ def changed(rows, **values):
         (changed([3], income=99.0), {}, "'income' must be the same .* cases 101"),
         (changed([3], id=np.nan), {}, "'id' is missing in rows 3"),
         (LONG.assign(chosen=2 * LONG["chosen"]), {}, "'chosen' holds 2"),
-        (LONG.assign(open=~LONG["chosen"] | (LONG["id"] != 102)), {"available": "open"}, "not available in the cases 102"),
+        (
+            LONG.assign(open=~LONG["chosen"] | (LONG["id"] != 102)),
+            {"available": "open"},
+            "not available in the cases 102",
+        ),
         (LONG, {"formula": "chosen ~ income"}, "'income' never varies"),
         (LONG, {"formula": "chosen ~ a | b | c | d"}, "at most three parts"),
         (LONG, {"freq_weights": LONG.index}, "'freq_weights' must be the same"),
@@ -225,5 +250,7 @@ def test_a_missing_attribute_drops_its_whole_case():
     with pytest.warns(mnp.DataWarning, match="Dropped 1 of 120 cases .* 1 in 'price'"):
         results = from_long(data).fit("ep")
     assert_allclose(results.params, from_long(LONG[LONG["id"] != 101]).fit("ep").params)
-    assert results.predict(data).isna().all(axis=1).pipe(lambda gone: list(gone.index[gone])) == [101]
+    assert results.predict(data).isna().all(axis=1).pipe(lambda gone: list(gone.index[gone])) == [
+        101
+    ]
     assert isinstance(results.predict(data.head(3)), pd.DataFrame)

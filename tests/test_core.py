@@ -14,7 +14,12 @@ from mnpbridge.orthant import normal
 
 @numba.njit
 def _scalar_functions(x):
-    return elementary.exp(x), elementary.log(abs(x)), normal.cdf(x / 20), *normal.log_cdf_and_hazard(x)
+    return (
+        elementary.exp(x),
+        elementary.log(abs(x)),
+        normal.cdf(x / 20),
+        *normal.log_cdf_and_hazard(x),
+    )
 
 
 def test_scalar_functions_agree_with_scipy():
@@ -24,7 +29,9 @@ def test_scalar_functions_agree_with_scipy():
     assert_allclose(log, np.log(np.abs(x)), rtol=1e-14, atol=1e-15)
     assert_allclose(cdf, special.ndtr(x / 20), rtol=1e-12)
     assert_allclose(log_cdf, special.log_ndtr(x), rtol=1e-13, atol=1e-15)
-    assert_allclose(hazard, np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2)), rtol=1e-12, atol=1e-250)
+    assert_allclose(
+        hazard, np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2)), rtol=1e-12, atol=1e-250
+    )
 
 
 @pytest.mark.parametrize("bound", [-1000, -31, -29, -3, 0, 5, 50])
@@ -60,7 +67,10 @@ def test_chain_diagnostics_agree_with_arviz(rho, offset):
     expected = [
         arviz.mcse(draws, method="mean"),
         arviz.ess(draws, method="bulk"),
-        min(arviz.ess((draws <= q).astype(float), method="mean") for q in np.quantile(draws, [0.05, 0.95])),
+        min(
+            arviz.ess((draws <= q).astype(float), method="mean")
+            for q in np.quantile(draws, [0.05, 0.95])
+        ),
         arviz.rhat(draws),
     ]
     found = chains.diagnose(draws[:, :, None])[:, 0]
@@ -75,7 +85,12 @@ class _Terminal(io.StringIO):
 
 @pytest.mark.parametrize(
     ("stream", "setting", "shown"),
-    [(_Terminal, "auto", True), (io.StringIO, "auto", False), (_Terminal, False, False), (io.StringIO, True, True)],
+    [
+        (_Terminal, "auto", True),
+        (io.StringIO, "auto", False),
+        (_Terminal, False, False),
+        (io.StringIO, True, True),
+    ],
 )
 def test_bar_appears_only_where_it_is_watched(monkeypatch, stream, setting, shown):
     monkeypatch.setattr(sys, "stderr", stream())

@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import arviz
 import numpy as np
 import pytest
+import simulate
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from sklearn.datasets import load_wine
@@ -18,7 +19,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import mnpbridge as mnp
-import simulate
 from mnpbridge.sklearn import MNProbitClassifier
 
 MODEL = mnp.MNProbit.from_formula("y ~ x + np.log(z) + C(g)", simulate.cases(200))
@@ -33,9 +33,15 @@ def test_arviz_agrees_with_us(method):
     assert (np.abs(theirs["mean"].to_numpy() - ours["mean"]) < 0.06 * ours["sd"]).all()
     assert_allclose(theirs["sd"], ours["sd"], rtol=0.04)
     if method == "mcmc":
-        assert_allclose(theirs[["ess_bulk", "ess_tail", "r_hat"]], ours[["ess_bulk", "ess_tail", "rhat"]], rtol=0.02)
+        assert_allclose(
+            theirs[["ess_bulk", "ess_tail", "r_hat"]],
+            ours[["ess_bulk", "ess_tail", "rhat"]],
+            rtol=0.02,
+        )
     loo = arviz.loo(exported)
-    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(results.loo().elpd, abs=0.5)
+    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(
+        results.loo().elpd, abs=0.5
+    )
     assert loo.se == pytest.approx(results.loo().se, rel=0.02)
 
 
@@ -47,7 +53,9 @@ def test_estimator_checks(estimator, check):
 def test_pipeline_and_grid_search():
     x, y = load_wine(return_X_y=True, as_frame=True)
     pipeline = make_pipeline(StandardScaler(), MNProbitClassifier())
-    search = GridSearchCV(pipeline, {"mnprobitclassifier__prior": [0.001, 1.0]}, cv=3, scoring="neg_log_loss")
+    search = GridSearchCV(
+        pipeline, {"mnprobitclassifier__prior": [0.001, 1.0]}, cv=3, scoring="neg_log_loss"
+    )
     search.fit(x, y.map({0: "a", 1: "b", 2: "c"}))
     assert search.best_params_ == {"mnprobitclassifier__prior": 1.0}
     assert search.best_score_ > -0.2
@@ -63,7 +71,11 @@ def fit_one(job):
 def test_fits_in_workers_equal_fits_here(kind):
     jobs = [(MODEL, method) for method in ("ep", "exact", "mcmc", "mle")]
     expected, new = [fit_one(job) for job in jobs], simulate.cases(5, seed=1)
-    pool = ThreadPoolExecutor(4) if kind == "threads" else ProcessPoolExecutor(2, multiprocessing.get_context(kind))
+    pool = (
+        ThreadPoolExecutor(4)
+        if kind == "threads"
+        else ProcessPoolExecutor(2, multiprocessing.get_context(kind))
+    )
     with pool:
         for found, here in zip(pool.map(fit_one, jobs), expected, strict=True):
             assert_array_equal(found.params, here.params)

@@ -7,12 +7,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import simulate
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from references import ignoring
 
 import mnpbridge as mnp
-import simulate
-from references import ignoring
 
 DATA = simulate.cases()
 FORMULA = "y ~ x + z + g"
@@ -48,12 +48,16 @@ FORMS = {
     ),
     "nullable": DATA.convert_dtypes(),
     "arrow": DATA.convert_dtypes(dtype_backend="pyarrow"),
-    "arrow dictionary": DATA.assign(g=pd.arrays.ArrowExtensionArray(pa.array(list(DATA["g"])).dictionary_encode())),
+    "arrow dictionary": DATA.assign(
+        g=pd.arrays.ArrowExtensionArray(pa.array(list(DATA["g"])).dictionary_encode())
+    ),
     "arrow table": pa.table(DATA.to_dict("list")),
     "float32": typed("float32", "x", "z"),
     "decimal": DATA.assign(z=DATA["z"].map(decimal.Decimal)),
     "polars": pl.DataFrame(DATA.to_dict("list")),
-    "polars enum": pl.DataFrame(DATA.to_dict("list")).cast({"y": pl.Enum(simulate.MODES), "g": pl.Categorical}),
+    "polars enum": pl.DataFrame(DATA.to_dict("list")).cast(
+        {"y": pl.Enum(simulate.MODES), "g": pl.Categorical}
+    ),
     "dict": DATA.to_dict("list"),
     "records": DATA.to_records(index=False),
     "duplicate index": DATA.set_axis([7] * len(DATA)),
@@ -69,7 +73,9 @@ def test_any_form_of_the_table_gives_the_same_fit(form, clean):
     before = data.copy(deep=True) if isinstance(data, pd.DataFrame) else None
     results = fit(data)
     assert_frame_equal(results.summary_frame(), clean.summary_frame(), atol=1e-6)
-    assert_allclose(np.sort(clean.predict(data), axis=0), np.sort(clean.predict(), axis=0), atol=1e-6)
+    assert_allclose(
+        np.sort(clean.predict(data), axis=0), np.sort(clean.predict(), axis=0), atol=1e-6
+    )
     if before is not None:
         assert_frame_equal(data, before)
         assert results.predict().index.equals(data.index)
@@ -117,7 +123,9 @@ def test_awkward_column_names(names, formula, clean):
     assert_allclose(results.get_margeff().margeff, clean.get_margeff().margeff, atol=1e-7)
 
 
-@pytest.mark.parametrize("labels", [[-1, 0, 1], [1.0, 2.0, 3.0], [0.5, 1.5, 2.5], ["bús", "café", "été"]])
+@pytest.mark.parametrize(
+    "labels", [[-1, 0, 1], [1.0, 2.0, 3.0], [0.5, 1.5, 2.5], ["bús", "café", "été"]]
+)
 def test_labels_survive(labels, clean):
     results = fit(DATA.assign(y=DATA["y"].map(dict(zip(simulate.MODES, labels, strict=True)))))
     assert [repr(label) for label in results.model.classes] == [repr(label) for label in labels]
@@ -130,7 +138,9 @@ def test_booleans():
     results, expected = fit(data), fit(data.astype({"y": int, "g": int}))
     assert results.model.classes == [False, True]
     assert_allclose(results.params[True], expected.params[1])
-    assert_allclose(fit(DATA.assign(g=data["g"]), "I(y == 'car') ~ x + z + g").params, expected.params)
+    assert_allclose(
+        fit(DATA.assign(g=data["g"]), "I(y == 'car') ~ x + z + g").params, expected.params
+    )
 
 
 def test_a_categorical_response_keeps_its_order():
@@ -156,13 +166,22 @@ def test_a_stray_array_in_scope_is_not_taken_for_a_column():
 
 def test_integers_do_not_overflow_in_a_transform():
     data = DATA.assign(z=(DATA["z"] * 4e9).astype(np.int64))
-    assert_allclose(fit(data, "y ~ I(z**3)").predict(), fit(DATA, "y ~ I(z**3)").predict(), atol=1e-7)
+    assert_allclose(
+        fit(data, "y ~ I(z**3)").predict(), fit(DATA, "y ~ I(z**3)").predict(), atol=1e-7
+    )
 
 
 def test_missing_values_are_dropped_and_counted():
-    data = pd.concat([with_value("x", np.nan).assign(g=DATA["g"].mask(DATA.index < 2)), DATA.head(0).reindex([0])])
+    data = pd.concat(
+        [
+            with_value("x", np.nan).assign(g=DATA["g"].mask(DATA.index < 2)),
+            DATA.head(0).reindex([0]),
+        ]
+    )
     formula = "y ~ center(x) + scale(z) + g"
-    with pytest.warns(mnp.DataWarning, match="Dropped 4 of 151 .* 1 in 'y', 2 in 'x', 1 in 'z', 3 in 'g'"):
+    with pytest.warns(
+        mnp.DataWarning, match="Dropped 4 of 151 .* 1 in 'y', 2 in 'x', 1 in 'z', 3 in 'g'"
+    ):
         results = fit(data, formula)
     assert_allclose(results.params, fit(DATA.drop([0, 1, 3]), formula).params)
     assert "missing values: 4" in results.summary().as_text()
@@ -202,12 +221,23 @@ def outlier():
 
 def lopsided():
     data = simulate.cases(4000)
-    return data.assign(y=data["y"].where(data.index.isin([*data.index[data["y"] == "car"][:2], *data.index[data["y"] == "train"][:2]]), "bus"))
+    return data.assign(
+        y=data["y"].where(
+            data.index.isin(
+                [*data.index[data["y"] == "car"][:2], *data.index[data["y"] == "train"][:2]]
+            ),
+            "bus",
+        )
+    )
 
 
 HARD = {
     "separation": (DATA.assign(y=np.where(DATA["x"] > 0, "car", "bus")), {}, "separated"),
-    "empty cell": (DATA[(DATA["g"] != "west") | (DATA["y"] != "bus")], {}, "'bus' never occurs where 'g' is 'west'"),
+    "empty cell": (
+        DATA[(DATA["g"] != "west") | (DATA["y"] != "bus")],
+        {},
+        "'bus' never occurs where 'g' is 'west'",
+    ),
     "single case": (with_value("y", "ferry"), {}, "'ferry' has a single case"),
     "lopsided": (lopsided(), {}, "'bus' has 99.9% of the cases"),
     "five rows": (DATA.head(5), {}, ""),
@@ -216,7 +246,11 @@ HARD = {
     "outlier": (outlier(), {}, "'x' is 50 in case 0"),
     "alike classes": (with_value("y", "Bus "), {}, "'Bus ', 'bus'"),
     "alike levels": (with_value("g", "North"), {}, "'North', 'north'"),
-    "tight prior": (DATA.assign(x=DATA["x"] * 1e-4), {"prior": 5}, "prior=5 dominates the data for 'x'"),
+    "tight prior": (
+        DATA.assign(x=DATA["x"] * 1e-4),
+        {"prior": 5},
+        "prior=5 dominates the data for 'x'",
+    ),
 }
 
 
@@ -249,13 +283,21 @@ AS_TEXT = DATA["z"].astype(str)
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (DATA.assign(z=AS_TEXT.str.replace(".", ",")), {}, r"'z' holds numbers as text, such as '0,25'.*C\(z\)"),
+        (
+            DATA.assign(z=AS_TEXT.str.replace(".", ",")),
+            {},
+            r"'z' holds numbers as text, such as '0,25'.*C\(z\)",
+        ),
         (with_value("z", "1,200"), {}, "'z' holds numbers as text, such as '1,200'"),
         (DATA.assign(z=AS_TEXT + "%"), {}, "'z' holds numbers as text, such as '0.25%'"),
         (with_value("z", "n/a"), {}, "'z' holds numbers as text, such as 'n/a'"),
         (DATA.assign(z=AS_TEXT), {"formula": "y ~ np.log(z)"}, "'z' holds numbers as text"),
         (DATA.assign(g=[f"id{i}" for i in DATA.index]), {}, "'g' looks like an identifier.*'id0'"),
-        (DATA.assign(z=pd.date_range("2020-01-01", periods=150)), {}, "'z' holds dates.*2020-01-01"),
+        (
+            DATA.assign(z=pd.date_range("2020-01-01", periods=150)),
+            {},
+            "'z' holds dates.*2020-01-01",
+        ),
         (DATA.assign(z=["2020-01-05", "2021-03-04"] * 75), {}, "'z' holds dates.*2020-01-05"),
         (with_value("x", -np.inf), {}, "'x' holds -inf"),
         (DATA.assign(x=DATA["x"] + 1j), {}, "'x' holds complex"),
@@ -267,7 +309,11 @@ AS_TEXT = DATA["z"].astype(str)
         (DATA.assign(y=[f"c{i}" for i in DATA.index]), {}, "150 classes.*limit is 100"),
         (DATA.assign(x=np.nan), {}, "No rows are left.*150 in 'x'"),
         (DATA.head(0), {}, "no rows"),
-        (DATA.rename(columns={"z": "income"}), {"formula": "y ~ incme"}, "no column 'incme'. Did you mean 'income'"),
+        (
+            DATA.rename(columns={"z": "income"}),
+            {"formula": "y ~ incme"},
+            "no column 'incme'. Did you mean 'income'",
+        ),
         (DATA, {"formula": "yy ~ x"}, "no column 'yy'. Did you mean 'y'"),
         (DATA, {"formula": "y ~ nothing(x)"}, "calls 'nothing'"),
         (DATA, {"formula": "y ~ x +* z"}, "cannot be evaluated"),

@@ -8,16 +8,16 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+import references
+import simulate
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from references import ignoring
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mnpbridge as mnp
-import references
-import simulate
 from benchmarks import calibration
 from mnpbridge.inference import covariance, envelope, simulated
-from references import ignoring
 
 
 def small(count=40, **options):
@@ -37,7 +37,9 @@ def test_calibration_catches_a_wrong_covariance_prior(monkeypatch):
 def test_gradient_of_the_simulated_posterior():
     data = simulate.thinned(simulate.offers(30, modes=list("abcde")))
     with ignoring():
-        model = mnp.MNProbit.from_long("chosen ~ price", data, "id", "mode", prior=mnp.Prior(mean=0.2, scale=1))
+        model = mnp.MNProbit.from_long(
+            "chosen ~ price", data, "id", "mode", prior=mnp.Prior(mean=0.2, scale=1)
+        )
     target = simulated.target(model._spec.problem, estimates_cov=True)
     work, point = simulated.scratch(target, 1), np.random.default_rng(0).normal(0, 0.3, 5 + 9)
     gradient = np.zeros(len(point))
@@ -73,7 +75,9 @@ def test_the_same_seed_gives_the_same_fit_on_any_number_of_threads(monkeypatch, 
 def test_hopeless_exact_draws_are_refused_with_a_forecast(count, width):
     rng = np.random.default_rng(0)
     model = mnp.MNProbit(rng.integers(4, size=count), rng.normal(size=(count, width)))
-    with pytest.raises(mnp.TooExpensiveError, match=r"forecast to take .* s, .*'ep', 'mcmc' or 'pfm'"):
+    with pytest.raises(
+        mnp.TooExpensiveError, match=r"forecast to take .* s, .*'ep', 'mcmc' or 'pfm'"
+    ):
         model.fit("exact")
 
 
@@ -95,13 +99,17 @@ def test_a_violated_envelope_is_an_error(monkeypatch):
 
 
 def test_envelope_with_six_classes_agrees_with_ep():
-    model = mnp.MNProbit.from_long("chosen ~ price | 0", simulate.offers(60, modes=list("abcdef")), "id", "mode")
+    model = mnp.MNProbit.from_long(
+        "chosen ~ price | 0", simulate.offers(60, modes=list("abcdef")), "id", "mode"
+    )
     exact, ep = model.fit("exact", sampler="envelope", seed=0), model.fit("ep")
     assert ((exact.params - ep.params) / ep.bse).abs().max() < 4 / np.sqrt(4000)
     assert exact.log_evidence == pytest.approx(ep.log_evidence, abs=0.03)
 
 
-@pytest.mark.parametrize("call", ["fit('exact', draws=10**6, max_seconds=1e6)", "fit('mcmc', thin=10**5)"])
+@pytest.mark.parametrize(
+    "call", ["fit('exact', draws=10**6, max_seconds=1e6)", "fit('mcmc', thin=10**5)"]
+)
 def test_ctrl_c_stops_a_sampler(call):
     code = f"""
 import signal, sys
@@ -140,7 +148,9 @@ def test_auto_leaves_ep_for_mcmc_when_a_cell_is_empty():
 def test_ep_and_mcmc_agree_with_ten_classes():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(300, 2))
-    model = mnp.MNProbit((x @ rng.normal(0, 0.4, (2, 10)) + rng.normal(size=(300, 10))).argmax(axis=1), x)
+    model = mnp.MNProbit(
+        (x @ rng.normal(0, 0.4, (2, 10)) + rng.normal(size=(300, 10))).argmax(axis=1), x
+    )
     ep, mcmc = model.fit("ep"), model.fit("mcmc", seed=0).summary_frame()
     assert ((ep.params - mcmc["mean"]).abs() < 4.5 * mcmc["mcse"]).all()
     assert_allclose(ep.bse, mcmc["sd"], rtol=0.07)
@@ -150,7 +160,10 @@ def test_bad_runs_warn():
     with pytest.warns(ConvergenceWarning, match="EP did not converge in 1 "):
         assert not small(200).fit("ep", maxiter=1).converged
     model = references.model("wide")
-    with pytest.warns(mnp.AccuracyWarning, match="effective sample"), pytest.warns(ConvergenceWarning, match="R-hat"):
+    with (
+        pytest.warns(mnp.AccuracyWarning, match="effective sample"),
+        pytest.warns(ConvergenceWarning, match="R-hat"),
+    ):
         results = model.fit("mcmc", draws=40, warmup=0, thin=1, seed=0)
     assert not results.converged
     assert "chains disagree" in results.summary().as_text()
@@ -196,8 +209,13 @@ def test_compare():
     fits = {text: mnp.MNProbit.from_formula(f"y ~ {text}", data).fit("ep") for text in ("z", "x")}
     table, gaps = mnp.compare(fits), fits["z"].loo().pointwise - fits["x"].loo().pointwise
     assert list(table.index) == ["x", "z"]
-    assert table.loc["z", "log_bayes_factor"] == fits["z"].log_evidence - fits["x"].log_evidence < -10
-    assert_allclose(table.loc["z", ["elpd_diff", "se_diff"]].astype(float), [gaps.sum(), gaps.std(ddof=0) * 300**0.5])
+    assert (
+        table.loc["z", "log_bayes_factor"] == fits["z"].log_evidence - fits["x"].log_evidence < -10
+    )
+    assert_allclose(
+        table.loc["z", ["elpd_diff", "se_diff"]].astype(float),
+        [gaps.sum(), gaps.std(ddof=0) * 300**0.5],
+    )
     with pytest.raises(mnp.DataError, match="same responses"):
         mnp.compare(fits | {"fewer": small().fit("ep")})
 
@@ -218,6 +236,9 @@ def test_lesions_fit_with_both_algorithms():
     x = data.drop(columns="lesion")
     model = mnp.MNProbit(data["lesion"], (x - x.mean()) / x.std(), prior=1.0)
     with ignoring():
-        exact, pfm = model.fit("exact", draws=2000, seed=0), model.fit("pfm", cov_type="linear_response")
+        exact, pfm = (
+            model.fit("exact", draws=2000, seed=0),
+            model.fit("pfm", cov_type="linear_response"),
+        )
     assert pfm.converged
     assert ((exact.params - pfm.params) / exact.bse).abs().mean() < 0.05

@@ -1,20 +1,24 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from references import ORTHANTS
 from scipy import stats
 
 import mnpbridge as mnp
 from mnpbridge import orthant
-from references import ORTHANTS
 
 
 def worst_errors(found, mean, cov):
     sd = np.sqrt(np.diag(cov))
-    return np.abs((found.mean - mean) / sd).max(), np.abs((found.cov - cov) / np.outer(sd, sd)).max()
+    return np.abs((found.mean - mean) / sd).max(), np.abs(
+        (found.cov - cov) / np.outer(sd, sd)
+    ).max()
 
 
 def limits(dim):
-    return (1e-7, 1e-6, 1e-6) if dim <= 3 else (1e-2, 2e-3, 1e-2) if dim <= 9 else (1e-2, 1e-2, 5e-2)
+    return (
+        (1e-7, 1e-6, 1e-6) if dim <= 3 else (1e-2, 2e-3, 1e-2) if dim <= 9 else (1e-2, 1e-2, 5e-2)
+    )
 
 
 def assert_draws_match(draws, mean, cov):
@@ -34,7 +38,9 @@ def test_reference_moments_and_draws(case):
     assert cov_error < cov_limit
     assert abs(found.log_prob - truth["log_prob"]) < log_limit
     assert abs(orthant.log_prob(case["mean"], case["cov"]) - truth["log_prob"]) < log_limit
-    assert_draws_match(orthant.sample(case["mean"], case["cov"], 20_000, 1), truth["mean"], truth["cov"])
+    assert_draws_match(
+        orthant.sample(case["mean"], case["cov"], 20_000, 1), truth["mean"], truth["cov"]
+    )
 
 
 @pytest.mark.parametrize("dim", [2, 3, 4, 6, 9])
@@ -64,7 +70,9 @@ def test_both_sides_of_a_bound_add_up_to_the_problem_without_it(dim, floor, dist
 
 @pytest.mark.parametrize("dim", [2, 3, 5, 12, 40])
 def test_exchangeable_closed_form(dim):
-    assert orthant.log_prob(np.zeros(dim), np.eye(dim) + 1) == pytest.approx(-np.log(dim + 1), abs=1e-9)
+    assert orthant.log_prob(np.zeros(dim), np.eye(dim) + 1) == pytest.approx(
+        -np.log(dim + 1), abs=1e-9
+    )
 
 
 @pytest.mark.parametrize("rho", [-0.999999, -0.9, 0.3, 0.9995, 0.999999])
@@ -138,7 +146,12 @@ def test_bad_input_is_named(mean, cov, message):
 
 
 @pytest.mark.parametrize(
-    ("bad", "message"), [([[1, 1], [1, 1]], "singular"), ([[1, 0.5], [0, 1]], "not symmetric"), (-np.eye(2), "variance")]
+    ("bad", "message"),
+    [
+        ([[1, 1], [1, 1]], "singular"),
+        ([[1, 0.5], [0, 1]], "not symmetric"),
+        (-np.eye(2), "variance"),
+    ],
 )
 def test_one_bad_matrix_among_many_is_found(bad, message):
     cov = np.tile(np.eye(2), (5000, 1, 1))

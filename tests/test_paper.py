@@ -3,14 +3,14 @@
 import json
 from pathlib import Path
 
+import dense
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from references import ignoring
 
-import dense
 import mnpbridge as mnp
 from mnpbridge.validation.rows import PASS, judged
-from references import ignoring
 
 RECORDINGS = json.loads((Path(__file__).parents[1] / "r_reference/recordings.json").read_text())
 
@@ -65,7 +65,9 @@ def test_newton_reaches_algorithm_2s_optimum(example):
 def test_python_against_the_recordings(case, comparison):
     classes, r_draws = len(case["Sigma"]), case["draws"]
     with ignoring():
-        model = mnp.MNProbit(case["y"], case["X"], base=classes, prior=case["nu"], error_cov=case["Sigma"])
+        model = mnp.MNProbit(
+            case["y"], case["X"], base=classes, prior=case["nu"], error_cov=case["Sigma"]
+        )
         pfm, exact = model.fit("pfm"), model.fit("exact", draws=20_000, seed=case["seed"])
     sun, draws = model.posterior(), exact.sample(20_000, seed=0).to_numpy()
     squares = (draws - draws.mean(axis=0)) ** 2
@@ -85,6 +87,10 @@ def test_python_against_the_recordings(case, comparison):
     for name, python, r, unit, tolerance in checks:
         gaps = (np.ravel(python) - np.ravel(r)) / np.ravel(unit)
         i = np.abs(gaps).argmax()
-        rows.append(judged(f"{case['name']} {name}", np.ravel(python)[i], np.ravel(r)[i], gaps[i], tolerance))
+        rows.append(
+            judged(
+                f"{case['name']} {name}", np.ravel(python)[i], np.ravel(r)[i], gaps[i], tolerance
+            )
+        )
     comparison.extend(rows)
     assert [row for row in rows if row.verdict != PASS] == []

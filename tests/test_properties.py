@@ -4,10 +4,10 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from references import ignoring
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mnpbridge as mnp
-from references import ignoring
 
 SEEDS = st.integers(0, 2**32)
 QUICK = settings(derandomize=True, deadline=None, max_examples=120, database=None)
@@ -23,7 +23,10 @@ def covariance(rng, dim, floor):
 def test_truncated_moments_are_those_of_a_distribution(seed, dim, floor, distance):
     rng = np.random.default_rng(seed)
     scale = 10 ** rng.uniform(-4, 4, dim)
-    mean, cov = distance * rng.normal(size=dim) * scale, covariance(rng, dim, floor) * np.outer(scale, scale)
+    mean, cov = (
+        distance * rng.normal(size=dim) * scale,
+        covariance(rng, dim, floor) * np.outer(scale, scale),
+    )
     with ignoring():
         found = mnp.orthant.moments(mean, cov)
     sd = np.sqrt(np.diag(found.cov))
@@ -43,7 +46,9 @@ def test_truncated_moments_are_those_of_a_distribution(seed, dim, floor, distanc
     floor=st.sampled_from([None, 1, 0.05]),
     method=st.sampled_from(["exact", "pfm", "ep", "mcmc", "mle"]),
 )
-def test_a_fit_is_a_distribution_or_a_documented_error(seed, shape, dtype, decades, prior, floor, method):
+def test_a_fit_is_a_distribution_or_a_documented_error(
+    seed, shape, dtype, decades, prior, floor, method
+):
     rng, (count, width, classes) = np.random.default_rng(seed), shape
     x = rng.normal(size=(count, width)) * 10 ** rng.uniform(-decades, decades, width)
     x, y = (x > 0 if dtype == "bool" else x).astype(dtype), rng.integers(classes, size=count)
@@ -51,7 +56,9 @@ def test_a_fit_is_a_distribution_or_a_documented_error(seed, shape, dtype, decad
     options = {"max_seconds": 0.2} if method == "exact" else {}
     with ignoring(mnp.DataWarning, mnp.AccuracyWarning, ConvergenceWarning):
         try:
-            results = mnp.MNProbit(y, x, prior=prior, error_cov=error_cov).fit(method, seed=0, draws=64, **options)
+            results = mnp.MNProbit(y, x, prior=prior, error_cov=error_cov).fit(
+                method, seed=0, draws=64, **options
+            )
         except (mnp.DataError, mnp.TooExpensiveError):
             assert method in ("exact", "mle") or len(np.unique(y)) == 1 or (prior and decades == 7)
             return

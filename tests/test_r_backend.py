@@ -7,14 +7,14 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-
-import mnpbridge as mnp
 import references
 import simulate
-from mnpbridge.backends.r import probe, session
+from numpy.testing import assert_allclose, assert_array_equal
 from references import errors, ignoring
 from test_accuracy import assert_within_monte_carlo_error
+
+import mnpbridge as mnp
+from mnpbridge.backends.r import probe, session
 
 TMVTNORM = mnp.RBackend(moments="tmvtnorm")
 live = pytest.mark.r("tmvtnorm", "mvtnorm")
@@ -57,7 +57,9 @@ def test_mtmvnorm_reproduces_the_reference():
 @live
 def test_rejection_reproduces_tiny():
     with pytest.warns(mnp.RWarning, match="Acceptance rate is very low"):
-        results = references.model("tiny").fit("exact", backend=mnp.RBackend(sampler="rejection"), draws=1000, seed=1)
+        results = references.model("tiny").fit(
+            "exact", backend=mnp.RBackend(sampler="rejection"), draws=1000, seed=1
+        )
     assert results.diagnostics["sampler"] == "rtmvnorm, rejection"
     assert_within_monte_carlo_error(results, "tiny", 1000)
 
@@ -78,13 +80,19 @@ def test_200_cases_run_by_gibbs_and_never_by_rejection():
 def test_choice_sets_and_weights():
     data = simulate.thinned(simulate.offers(20))
     with ignoring():
-        model = mnp.MNProbit.from_long("chosen ~ price", data, "id", "mode", freq_weights=data["id"] % 2 + 1)
-        assert_allclose(model.fit("pfm", backend=TMVTNORM).params, model.fit("pfm").params, atol=1e-3)
+        model = mnp.MNProbit.from_long(
+            "chosen ~ price", data, "id", "mode", freq_weights=data["id"] % 2 + 1
+        )
+        assert_allclose(
+            model.fit("pfm", backend=TMVTNORM).params, model.fit("pfm").params, atol=1e-3
+        )
     assert mnp.validate(model, TMVTNORM, seed=0).passed
 
 
 @live
-@pytest.mark.parametrize("before", ["RNGkind('Wichmann-Hill'); set.seed(1)", "set.seed(1); rm(.Random.seed)"])
+@pytest.mark.parametrize(
+    "before", ["RNGkind('Wichmann-Hill'); set.seed(1)", "set.seed(1); rm(.Random.seed)"]
+)
 def test_the_seed_reaches_r_and_the_session_is_left_alone(before):
     def fit(seed):
         backend = mnp.RBackend(sampler="gibbs")
@@ -142,7 +150,8 @@ def test_coda_reads_the_draws_and_labels_stay_text(method):
 def test_an_r_data_frame_with_its_factors():
     frame = r("""data.frame(
         y = factor(rep(c('lo', 'mid', 'hi', 'lo', NA), 12), c('lo', 'mid', 'hi')), x = sin(1:60),
-        k = c(NA, 2:60), flag = 1:60 %% 7 < 3, g = rep(c('b', 'a', 'é'), 20), row.names = paste0('r', 1:60))""")
+        k = c(NA, 2:60), flag = 1:60 %% 7 < 3, g = rep(c('b', 'a', 'é'), 20),
+        row.names = paste0('r', 1:60))""")
     step = np.arange(1, 61)
     same = pd.DataFrame(
         {
@@ -155,14 +164,18 @@ def test_an_r_data_frame_with_its_factors():
         [f"r{i}" for i in step],
     )
     with ignoring():
-        found, expected = (mnp.MNProbit.from_formula("y ~ .", data).fit("ep") for data in (frame, same))
+        found, expected = (
+            mnp.MNProbit.from_formula("y ~ .", data).fit("ep") for data in (frame, same)
+        )
     assert found.model.classes == ["lo", "mid", "hi"]
     pd.testing.assert_frame_equal(found.predict(frame), expected.predict(same))
 
 
 def child(code, **environment):
     env = {key: value for key, value in os.environ.items() if key != "R_HOME"} | environment
-    done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=env, capture_output=True, text=True, check=False
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -198,7 +211,9 @@ def test_an_r_that_crashes_on_load_is_survived(tmp_path):
 def test_an_rpy2_that_cannot_load_r_is_explained():
     """rpy2 is pointed at a library of R that is not there, as a mismatched build would be."""
     start = "import os; os.environ['R_HOME'] = '/nonexistent'; " + probe._START_R
-    output = child(f"from mnpbridge.backends.r import probe; probe._START_R = {start!r}" + WITHOUT_R)
+    output = child(
+        f"from mnpbridge.backends.r import probe; probe._START_R = {start!r}" + WITHOUT_R
+    )
     assert "cannot start R" in output
     assert f"pip install --no-cache-dir '{probe.rpy2_requirement(session.version('R'))}'" in output
 

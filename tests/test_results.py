@@ -6,16 +6,16 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import references
+import simulate
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from references import ignoring
 from scipy import stats
 from statsmodels.iolib.summary import Summary
 
 import mnpbridge as mnp
-import references
-import simulate
 from mnpbridge.results import effects
-from references import ignoring
 
 DATA = simulate.cases(120)
 METHODS = ["exact", "pfm", "ep", "mcmc", "mle"]
@@ -39,7 +39,15 @@ def test_members_are_consistent(method):
     assert results.sample(7, seed=1).columns.equals(results.params.index)
     table = pd.crosstab(DATA["y"], results.predict().idxmax(axis=1))
     assert (results.pred_table().to_numpy() == table.to_numpy()).all()
-    for word in ("Method:", "Backend:", "No. Cases:", "Base:", "Prior:", "Converged:", f"{results.params.iloc[1]:.4f}"):
+    for word in (
+        "Method:",
+        "Backend:",
+        "No. Cases:",
+        "Base:",
+        "Prior:",
+        "Converged:",
+        f"{results.params.iloc[1]:.4f}",
+    ):
         assert word in text
 
 
@@ -48,7 +56,9 @@ def test_predictions_are_the_shares_of_simulated_choices():
     beta = results.sample(400_000, seed=1).to_numpy()
     utility = np.column_stack([0 * beta[:, 0], beta[:, ::2] + 1.5 * beta[:, 1::2]])
     shares = np.bincount((utility + rng.normal(size=utility.shape)).argmax(axis=1)) / len(beta)
-    assert_allclose(results.predict({"x": [1.5]}).iloc[0], shares, atol=4 * 0.5 / np.sqrt(len(beta)))
+    assert_allclose(
+        results.predict({"x": [1.5]}).iloc[0], shares, atol=4 * 0.5 / np.sqrt(len(beta))
+    )
 
 
 def test_intervals_show_skewness():
@@ -70,8 +80,12 @@ def test_effects_are_differences_of_predictions(method):
     found = results.get_margeff().margeff.unstack("alternative")
     assert set(found.index) == {"x", "z", "g[south]", "g[west]"}
     for name in ("x", "z"):
-        up, down = (results.predict(DATA.assign(**{name: DATA[name] + h})).mean() for h in (1e-5, -1e-5))
-        assert_allclose(found.loc[name], (up - down) / 2e-5, atol=3e-4 if method in ("ep", "pfm") else 1e-7)
+        up, down = (
+            results.predict(DATA.assign(**{name: DATA[name] + h})).mean() for h in (1e-5, -1e-5)
+        )
+        assert_allclose(
+            found.loc[name], (up - down) / 2e-5, atol=3e-4 if method in ("ep", "pfm") else 1e-7
+        )
     west, north = (results.predict(DATA.assign(g=level)).mean() for level in ("west", "north"))
     assert_allclose(found.loc["g[west]"], west - north, atol=5e-4)
     assert_allclose(found.sum(axis=1), 0, atol=1e-10)
@@ -92,7 +106,9 @@ def test_own_and_cross_effects(modes, method):
     up, down = (shares(price=data["price"] * (1 + h * moved)) for h in (1e-5, -1e-5))
     elasticities = results.get_margeff(method="eyex").margeff.unstack("alternative")
     if method == "mle":  # A posterior mean of elasticities is not the elasticity of a mean.
-        assert_allclose(elasticities.loc[f"price[{modes[1]}]"], (np.log(up / down) / 2e-5).mean(), atol=1e-6)
+        assert_allclose(
+            elasticities.loc[f"price[{modes[1]}]"], (np.log(up / down) / 2e-5).mean(), atol=1e-6
+        )
     up, down = (shares(income=data["income"] + h).mean() for h in (1e-5, -1e-5))
     assert_allclose(found.loc["income"], (up - down) / 2e-5, atol=1e-7)
     yes, no = (shares(wifi=data["wifi"].mask(moved, level)).mean() for level in ("yes", "no"))
@@ -102,9 +118,14 @@ def test_own_and_cross_effects(modes, method):
 
 def test_effects_at_given_values_and_at_the_mean():
     results = fit("y ~ x + z + g", "mle")
-    for at, data in (({"x": 1, "g": "west"}, DATA.assign(x=1, g="west")), ("mean", DATA.assign(**DATA[["x", "z"]].mean()))):
+    for at, data in (
+        ({"x": 1, "g": "west"}, DATA.assign(x=1, g="west")),
+        ("mean", DATA.assign(**DATA[["x", "z"]].mean())),
+    ):
         up, down = (results.predict(data.assign(z=data["z"] + h)).mean() for h in (1e-5, -1e-5))
-        assert_allclose(results.get_margeff(at, variables=["z"]).margeff, (up - down) / 2e-5, atol=1e-8)
+        assert_allclose(
+            results.get_margeff(at, variables=["z"]).margeff, (up - down) / 2e-5, atol=1e-8
+        )
     with pytest.raises(mnp.DataError, match="no variable 'xx'"):
         results.get_margeff({"xx": 1})
 
@@ -134,15 +155,22 @@ def test_intervals_cover_at_their_rate():
         results = fit("y ~ x", data=simulate.cases(120, seed).query("g != 'west'"))
         band = results.get_prediction({"x": [1.0]}).summary_frame().iloc[0]
         effect = results.get_margeff({"x": 1.0}).summary_frame().loc[("car", "x")]
-        hits += [band["lower", "car"] < truth(1) < band["upper", "car"], effect["lower"] < slope < effect["upper"]]
+        hits += [
+            band["lower", "car"] < truth(1) < band["upper", "car"],
+            effect["lower"] < slope < effect["upper"],
+        ]
     assert np.abs(hits / repeats - 0.95).max() < 3 * np.sqrt(0.95 * 0.05 / repeats)
 
 
 def test_willingness_to_pay():
-    results = mnp.MNProbit.from_long("chosen ~ price + time", simulate.offers(), "id", "mode").fit("ep")
+    results = mnp.MNProbit.from_long("chosen ~ price + time", simulate.offers(), "id", "mode").fit(
+        "ep"
+    )
     draws = results.sample(200_000, seed=0)["(all)"]
     expected = (-draws["time"] / draws["price"]).quantile([0.5, 0.025, 0.975])
-    assert_allclose(results.wtp("price").summary_frame().loc[("(all)", "time")], expected, atol=0.015)
+    assert_allclose(
+        results.wtp("price").summary_frame().loc[("(all)", "time")], expected, atol=0.015
+    )
     assert "Willingness to Pay" in results.wtp("price").summary().as_text()
     with pytest.raises(mnp.DataError, match="Did you mean 'price'"):
         results.wtp("prize")
@@ -179,7 +207,9 @@ def test_a_summary_of_2000_coefficients_is_short():
 @pytest.mark.parametrize("method", METHODS)
 def test_figures(method):
     with ignoring():
-        model = mnp.MNProbit.from_long("chosen ~ price + wifi | income", simulate.offers(40), "id", "mode")
+        model = mnp.MNProbit.from_long(
+            "chosen ~ price + wifi | income", simulate.offers(40), "id", "mode"
+        )
         results = model.fit(method, seed=0, draws=400)
     _, ax = pyplot.subplots()
     assert results.plot_coefficients(ax=ax) is ax.figure
@@ -188,5 +218,7 @@ def test_figures(method):
     assert own_price.get_label() == "car" and (np.diff(own_price.get_ydata()) < 0).all()
     figures = [results.plot_effect("wifi"), results.plot_effect("income")]
     figures += [] if method == "mle" else [results.plot_trace()]
-    assert all(panel.get_xlabel() and panel.get_ylabel() for figure in figures for panel in figure.axes)
+    assert all(
+        panel.get_xlabel() and panel.get_ylabel() for figure in figures for panel in figure.axes
+    )
     pyplot.close("all")

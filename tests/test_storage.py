@@ -7,18 +7,23 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
-from pandas.testing import assert_frame_equal
-
-import mnpbridge as mnp
 import saved
 import simulate
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 from references import ignoring
+
+import mnpbridge as mnp
 
 
 def outputs(results, new):
     texts = results.summary().as_text(), results.get_margeff().summary().as_text()
-    return *texts, results.predict(new).to_csv(), results.predict().to_csv(), results.sample(5, 1).to_csv()
+    return (
+        *texts,
+        results.predict(new).to_csv(),
+        results.predict().to_csv(),
+        results.sample(5, 1).to_csv(),
+    )
 
 
 def test_a_new_process_gives_identical_tables(tmp_path):
@@ -30,11 +35,14 @@ def test_a_new_process_gives_identical_tables(tmp_path):
 import json, sys
 sys.path[:0] = {sys.path!r}
 import mnpbridge as mnp, saved, test_storage
-found = [test_storage.outputs(mnp.load(f"{tmp_path}/{{name}}"), new) for name, new in saved.NEW.items()]
+fits = {{name: mnp.load(f"{tmp_path}/{{name}}") for name in saved.NEW}}
+found = [test_storage.outputs(fits[name], new) for name, new in saved.NEW.items()]
 print(json.dumps(found))
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert json.loads(done.stdout) == [list(outputs(fits[name], new)) for name, new in saved.NEW.items()]
+    assert json.loads(done.stdout) == [
+        list(outputs(fits[name], new)) for name, new in saved.NEW.items()
+    ]
 
 
 @pytest.mark.parametrize("layout", saved.NEW)
@@ -43,7 +51,9 @@ def test_version_1_files_open(layout):
     expected = json.loads((saved.FOLDER / f"v1-{layout}.json").read_text())
     for name, values in saved.answers(results, layout).items():
         # PFM-B's effects are averages over fresh draws.
-        assert_allclose(values, expected[name], atol=5e-3 if (layout, name) == ("formula", "margeff") else 1e-7)
+        assert_allclose(
+            values, expected[name], atol=5e-3 if (layout, name) == ("formula", "margeff") else 1e-7
+        )
     assert results.sample(3, seed=0).shape == (3, len(results.params))
     assert "Multinomial Probit" in results.summary().as_text()
 
@@ -77,7 +87,9 @@ def test_the_callers_function_is_looked_up_at_loading(tmp_path):
     data, context = simulate.cases(60), {"bend": np.tanh, "knot": 0.5}
     results = mnp.MNProbit.from_formula("y ~ bend(x - knot)", data, context=context).fit("ep")
     results.save(tmp_path / "fit")
-    assert_frame_equal(mnp.load(tmp_path / "fit", context={"bend": np.tanh}).predict(data), results.predict())
+    assert_frame_equal(
+        mnp.load(tmp_path / "fit", context={"bend": np.tanh}).predict(data), results.predict()
+    )
     assert_frame_equal(mnp.load(tmp_path / "fit").predict(), results.predict())
     with pytest.raises(mnp.DataError, match="calls 'bend', which is not defined"):
         mnp.load(tmp_path / "fit").predict(data)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+import references
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import mnpbridge as mnp
-import references
 from mnpbridge.backends.r import session
 
 PARAMETERS = (
@@ -53,14 +53,20 @@ def test_agrees_with_r_sn():
     code = """function(x, xi, Omega, Delta, tau, Gamma) {
         dp <- list(xi = xi, Omega = Omega, Delta = Delta, tau = tau, Gamma = Gamma)
         c(sn::dsun(x, dp = dp, log = TRUE), sn::sunMean(dp = dp), sn::sunVcov(dp = dp)) }"""
-    found = rinterface.evalr(code)(*(session._to_r(rinterface, each) for each in (points, *PARAMETERS)))
+    found = rinterface.evalr(code)(
+        *(session._to_r(rinterface, each) for each in (points, *PARAMETERS))
+    )
     sun = mnp.SUN(*PARAMETERS)
     assert_allclose(list(found), [*sun.logpdf(points), *sun.mean(), *sun.cov().ravel()], atol=1e-5)
 
 
 @pytest.mark.parametrize(
     ("position", "value", "message"),
-    [(2, np.ones((3, 2)), "Delta has shape"), (2, np.full((2, 3), 0.9), "Gamma − Delta.* must be positive"), (0, [np.nan, 0], "xi holds nan")],
+    [
+        (2, np.ones((3, 2)), "Delta has shape"),
+        (2, np.full((2, 3), 0.9), "Gamma − Delta.* must be positive"),
+        (0, [np.nan, 0], "xi holds nan"),
+    ],
 )
 def test_bad_parameters_are_named(position, value, message):
     with pytest.raises(mnp.DataError, match=message):

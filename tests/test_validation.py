@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+import simulate
 from matplotlib import pyplot
 
 import mnpbridge as mnp
-import simulate
 from mnpbridge import cli
 from mnpbridge.backends import PythonBackend
 from mnpbridge.backends.r import session
@@ -54,7 +54,11 @@ def test_a_spread_20_percent_too_wide_is_caught(monkeypatch):
 @live
 @pytest.mark.parametrize("moment", ["mean", "cov"])
 def test_moments_1_percent_off_are_caught(monkeypatch, moment):
-    plant(monkeypatch, "truncated_moments", lambda found: found._replace(**{moment: 1.01 * getattr(found, moment)}))
+    plant(
+        monkeypatch,
+        "truncated_moments",
+        lambda found: found._replace(**{moment: 1.01 * getattr(found, moment)}),
+    )
     assert "Truncated moments" in failed(mnp.validate(model(), BACKEND, seed=0))
 
 

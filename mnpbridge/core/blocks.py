@@ -29,6 +29,8 @@ def sandwich(outer: Array, middle: Array) -> Array:
 
 def apply(matrices: Array, vectors: Array) -> Array:
     """matrix_i vector_i."""
+    if vectors.shape[1] > 3:
+        return np.einsum("nij,nj->ni", matrices, vectors)
     return product(matrices, vectors[:, :, None])[:, :, 0]
 
 
@@ -42,17 +44,27 @@ def invert(matrices: Array) -> tuple[Array, Array]:
 
 def inner(left: Array, right: Array) -> Array:
     """left_iᵀ right_i."""
-    return np.einsum("ij,ij->i", left, right)
+    return apply(left[:, None, :], right)[:, 0]
 
 
 def symmetrised(matrices: Array) -> Array:
     """The mean of each matrix and its transpose."""
-    return (matrices + np.swapaxes(matrices, -1, -2)) / 2
+    out = np.array(matrices, order="C")
+    _symmetrise(out.reshape(-1, *out.shape[-2:]))
+    return out
 
 
 def all_regular(matrices: Array, smallest_pivot: float) -> bool:
-    """Whether all are symmetric up to rounding, with Cholesky pivots above a share of the diagonal."""
+    """Whether all are symmetric up to rounding, with pivots above a share of the diagonal."""
     return _all_regular(matrices, smallest_pivot, np.empty(matrices.shape[1:]))
+
+
+@kernel
+def _symmetrise(matrices: Array) -> None:
+    for j in range(matrices.shape[1]):
+        for k in range(j):
+            for i in range(len(matrices)):
+                matrices[i, j, k] = matrices[i, k, j] = (matrices[i, j, k] + matrices[i, k, j]) / 2
 
 
 @kernel
@@ -75,7 +87,11 @@ def _all_regular(matrices: Array, smallest_pivot: float, factor: Array) -> bool:
 def _row(matrices: Array, i: int, j: int) -> tuple[float, float, float]:
     """A row of up to three entries, padded with zeros."""
     d = matrices.shape[2]
-    return matrices[i, j, 0], matrices[i, j, 1] if d > 1 else 0.0, matrices[i, j, 2] if d > 2 else 0.0
+    return (
+        matrices[i, j, 0],
+        matrices[i, j, 1] if d > 1 else 0.0,
+        matrices[i, j, 2] if d > 2 else 0.0,
+    )
 
 
 @inline
@@ -90,6 +106,13 @@ def _times_column(row: tuple[float, float, float], matrices: Array, i: int, k: i
 
 @kernel
 def _multiply(left: Array, right: Array, out: Array) -> None:
+    if left.shape[1] == left.shape[2] == 2:  # Three classes, the commonest case, in one pass.
+        for k in range(right.shape[2]):
+            for i in range(len(left)):
+                upper, lower = right[i, 0, k], right[i, 1, k]
+                out[i, 0, k] = left[i, 0, 0] * upper + left[i, 0, 1] * lower
+                out[i, 1, k] = left[i, 1, 0] * upper + left[i, 1, 1] * lower
+        return
     for j in range(left.shape[1]):
         for k in range(right.shape[2]):
             for i in range(len(left)):

@@ -72,7 +72,7 @@ def finite_array(name: str, value: Any) -> Array:
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
-        array = np.ma.filled(np.ma.array(value, dtype=float, copy=True, order="C"), np.nan)
+        array: Array = np.ma.filled(np.ma.array(value, dtype=float, copy=True, order="C"), np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} must be an array of real numbers: {error}.") from None
     finite = np.isfinite(array)

@@ -1,4 +1,4 @@
-"""exp, log and random numbers without branches or library calls, so that loops over them vectorise."""
+"""exp, log and random numbers without branches or calls, so that loops over them vectorise."""
 
 import math
 from typing import Any
@@ -77,7 +77,7 @@ def log(x: float) -> float:
 
 @inline
 def random_bits(key: int, counter: int) -> int:
-    """52 bits: element `counter` of the SplitMix64 stream (Steele, Lea and Flood, 2014) at `key`."""
+    """52 bits: element `counter` of the SplitMix64 stream (Steele et al., 2014) at `key`."""
     z = np.uint64(key) + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -13,16 +13,21 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+#: Wrap a constant argument in this, or numba compiles a copy of the callee for that one value.
+variable: Any = np.int64
+
+_njit: Any = numba.njit
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk."""
-    compiled = numba.njit(fastmath={"contract"}, **_OPTIONS)(function)
+    compiled = _njit(fastmath={"contract"}, **_OPTIONS)(function)
     users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     vars(numba.config)["CACHE_DIR"] = users_folder or _cache_folder()
     try:
@@ -50,7 +55,7 @@ def reduction(function: Function) -> Function:
 
 
 def _internal(function: Function, **options: Any) -> Function:
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function))
+    return cast(Function, _njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function))
 
 
 @cache

@@ -18,7 +18,9 @@ def spread(matrix: Array, weights: Array) -> tuple[Array, Array]:
     """Weighted means and SDs of columns. An SD that is only rounding is exactly zero."""
     share = weights / weights.sum()
     mean = share @ matrix
-    sd = np.sqrt([share @ (column - centre) ** 2 for column, centre in zip(matrix.T, mean, strict=True)])
+    sd = np.sqrt(
+        [share @ (column - centre) ** 2 for column, centre in zip(matrix.T, mean, strict=True)]
+    )
     constant = np.ptp(matrix, axis=0) <= 1e-14 * np.abs(mean)
     return np.where(constant, matrix[0], mean), np.where(constant, 0.0, sd)
 
@@ -49,7 +51,7 @@ def audit(data: ChoiceData) -> None:
         )
     varying = np.flatnonzero(sd > 0)
     if len(varying) < min(len(matrix) - 1, _MOST_TERMS_CHECKED):
-        centred = matrix[:, varying]
+        centred = matrix.T[varying].T
         centred -= mean[varying] * len(intercept)
         _warn_of_collinearity(centred, [names[j] for j in varying])
         _warn_of_outliers(data, varying, mean, sd)
@@ -83,8 +85,8 @@ def _warn_of_rare_classes(data: ChoiceData) -> None:
             )
     if counts.max() >= 0.995 * counts.sum():
         warn(
-            f"The class {show(data.classes[counts.argmax()])} has {counts.max() / counts.sum():.1%} "
-            f"of the cases; all that can be learnt comes from the other "
+            f"The class {show(data.classes[counts.argmax()])} has "
+            f"{counts.max() / counts.sum():.1%} of the cases; all is learnt from the other "
             f"{counts.sum() - counts.max():,.0f}.",
             DataWarning,
         )
@@ -133,7 +135,7 @@ def _warn_of_outliers(data: ChoiceData, varying: Array, mean: Array, sd: Array) 
         i = max(column.argmax(), column.argmin(), key=lambda i: abs(column[i] - mean[j]))
         gap = (column[i] - mean[j]) * count / (count - 1)
         rest = np.sqrt(max(sd[j] ** 2 * count / (count - 1) - gap**2 / count, 0.0))
-        if abs(gap) > _OUTLIER_SDS * rest and len(np.unique(column)) > 2:
+        if abs(gap) > _OUTLIER_SDS * rest and len(pd.unique(column)) > 2:
             name, case = data.coefficients.case_terms[j], show(data.table.index[i])
             found.append(f"{name!r} is {column[i]:g} in case {case}")
     if found:

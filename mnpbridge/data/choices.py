@@ -62,7 +62,8 @@ class ChoiceData:
             return NewCases(self.table.index, np.ones(len(self.design), bool), self.design)
         frame = self._matrix_frame(data) if self.layout.kind == "arrays" else columns.as_frame(data)
         rows = self.layout.arrange(frame, self.classes)
-        covariates, attributes = {}, {}
+        covariates: dict[str, Any] = {}
+        attributes: dict[str, Any] = {}
         for name, variable in self.variables.items():
             found, is_attribute = rows.read(name, name in self.table.attributes)
             column = variable.conform(found, name)
@@ -70,7 +71,7 @@ class ChoiceData:
                 columns.require_finite(column, name)
             (attributes if is_attribute else covariates)[name] = column
         table = Table(rows.index, covariates, attributes, rows.available)
-        complete = table.available.any(axis=1)
+        complete = table.available.sum(axis=1) > 0
         for gap in (table.gaps() | rows.gaps).values():
             complete &= ~gap
         if not complete.any():

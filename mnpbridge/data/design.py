@@ -77,7 +77,9 @@ class Coefficients:
         return pair_index([*self.classes, SHARED], alternative, term)
 
 
-def pair_index(labels: Sequence[Label], codes: Array, terms: Sequence[str] | Array) -> pd.MultiIndex:
+def pair_index(
+    labels: Sequence[Label], codes: Array, terms: Sequence[str] | Array
+) -> pd.MultiIndex:
     """An index of (labels[code], term), whose levels keep their order and types."""
     used, alternative = np.unique(codes, return_inverse=True)
     term, names = pd.factorize(pd.Index(terms))

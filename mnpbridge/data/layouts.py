@@ -37,7 +37,7 @@ class Rows:
         self.index: pd.Index = frame.index
         self.available: Array = np.ones((len(frame), len(classes)), bool)
         #: Cases made incomplete by a column of the layout itself.
-        self.gaps: dict[str, Array] = {}
+        self.gaps: dict[str, Any] = {}
 
     def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
         """A variable, and whether it is an attribute. None leaves that to the data."""

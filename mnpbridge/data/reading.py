@@ -1,6 +1,6 @@
 """From what a constructor is given to ChoiceData."""
 
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -106,7 +106,9 @@ def from_formula(
     return _complete(draft, Encoder(parts, tuple(booleans), context), text, options)
 
 
-def _read_response(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> tuple[str, pd.Series]:
+def _read_response(
+    text: str, frame: pd.DataFrame, scope: Mapping[str, Any]
+) -> tuple[str, pd.Series]:
     if name := syntax.sole_name(text):
         return name, column_of(frame, name)
     if name := syntax.sole_argument(text, "C"):
@@ -158,11 +160,15 @@ def _with_unchosen(
 def _read_context(
     texts: Any, names: list[str], scope: Mapping[str, Any], rows: int
 ) -> dict[str, Any]:
-    """The caller's objects that the formula uses. A stray column among them would not follow rows."""
+    """The caller's objects that the formula uses, less stray columns, which follow no rows."""
     context = syntax.referenced(texts, names, scope)
     terms_alone = {use.name for text in texts for use in syntax.uses(text) if use.inside is None}
     for name, value in list(context.items()):
-        is_column = isinstance(value, Sized) and not isinstance(value, type) and np.ndim(value) > 0
+        is_column = (
+            isinstance(value, list | tuple)
+            or getattr(value, "ndim", 0) > 0
+            or type(value).__name__ == "Series"
+        )
         is_value = not callable(value) and not hasattr(value, "__spec__")
         if is_value and (name in terms_alone or (is_column and len(value) == rows)):
             del context[name]
@@ -181,7 +187,9 @@ def _exempt(texts: tuple[str, ...], context: Mapping[str, Any]) -> set[str]:
 def _read_variables(
     rows: Rows, roles: Mapping[str, bool | None], exempt: set[str]
 ) -> tuple[Table, list[str]]:
-    covariates, attributes, booleans = {}, {}, []
+    covariates: dict[str, Column] = {}
+    attributes: dict[str, Column] = {}
+    booleans = []
     for name, role in roles.items():
         found, is_attribute = rows.read(name, role)
         if name not in exempt and name != rows.layout.alt:
@@ -195,7 +203,9 @@ def _read_variables(
 def _aligned(values: Any, frame: pd.DataFrame, name: str, by_position: bool = False) -> pd.Series:
     series = columns.as_series(values, name)
     if len(series) != len(frame):
-        raise DataError(f"{name} has {len(series):,} values, and the data have {len(frame):,} rows.")
+        raise DataError(
+            f"{name} has {len(series):,} values, and the data have {len(frame):,} rows."
+        )
     if isinstance(values, pd.Series) and not by_position and not series.index.equals(frame.index):
         raise DataError(
             f"The index of {name} differs from that of the data, so their rows may not match. "
@@ -261,7 +271,7 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
         raise DataError("The model has no terms. Give it an intercept or a covariate.")
     if coefficients.size > checks.MAX_COEFFICIENTS:
         raise TooExpensiveError(
-            f"{coefficients.size:,} coefficients are above the limit of {checks.MAX_COEFFICIENTS:,}."
+            f"{coefficients.size:,} coefficients exceed the limit of {checks.MAX_COEFFICIENTS:,}."
         )
     return ChoiceData(
         formula, draft.response, layout, variables, encoder, table, design, coefficients,

@@ -58,7 +58,10 @@ def find_base(base: Any, classes: Sequence[Label]) -> int:
 def choice_from_flags(flags: Array, index: pd.Index, name: str) -> Array:
     """The chosen alternative of each case, from (n, L) flags."""
     chosen = (flags == 1).sum(axis=1)
-    for wrong, fault in ((chosen == 0, "no alternative"), (chosen > 1, "more than one alternative")):
+    for wrong, fault in (
+        (chosen == 0, "no alternative"),
+        (chosen > 1, "more than one alternative"),
+    ):
         if wrong.any():
             raise DataError(
                 f"Column {name!r} marks {fault} as chosen in the cases {listing(index[wrong])}. "

@@ -109,7 +109,9 @@ def declared_factors(texts: Collection[str]) -> set[str]:
     return {quoted or name for text in texts for quoted, name in pattern.findall(text)}
 
 
-def referenced(texts: Collection[str], columns: Collection[str], scope: Mapping[str, Any]) -> dict[str, Any]:
+def referenced(
+    texts: Collection[str], columns: Collection[str], scope: Mapping[str, Any]
+) -> dict[str, Any]:
     """The caller's own objects that the texts refer to."""
     known = set(columns)
     return {

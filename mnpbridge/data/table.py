@@ -1,7 +1,7 @@
 """The user's variables in one shape, whatever the layout that they came in."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,9 @@ class Table:
         """The cases at these positions."""
         covariates = {name: column[cases] for name, column in self.covariates.items()}
         width = self.available.shape[1]
-        positions = np.arange(*cases.indices(len(self.index))) if isinstance(cases, slice) else cases
+        positions = (
+            np.arange(*cases.indices(len(self.index))) if isinstance(cases, slice) else cases
+        )
         cells = (width * positions[:, None] + np.arange(width)).ravel()
         attributes = {name: column[cells] for name, column in self.attributes.items()}
         return Table(self.index[cases], covariates, attributes, self.available[cases])
@@ -43,7 +45,9 @@ class Table:
 
     def gaps(self) -> dict[str, Array]:
         """For each column that has missing values, the cases that they belong to."""
-        found = {name: is_missing(column) for name, column in self.covariates.items()}
+        found: dict[str, Any] = {
+            name: is_missing(column) for name, column in self.covariates.items()
+        }
         for name, column in self.attributes.items():
             missing = is_missing(column).reshape(self.available.shape)
             found[name] = (missing & self.available).any(axis=1)

@@ -38,7 +38,7 @@ def fit(problem: Problem, run: Run, max_seconds: float) -> Posterior:
 
 
 def forecast(problem: Problem) -> Forecast:
-    """The cost of tilting: from a pilot, or for many constraints extrapolated from two on subsets."""
+    """The cost of tilting: from a pilot, or for many constraints from two pilots on subsets."""
     h = problem.constraints
     if h <= _PILOT_CONSTRAINTS:
         return _pilot(problem.expanded())

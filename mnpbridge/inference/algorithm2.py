@@ -34,7 +34,9 @@ class Sweeper:
         self.family, self.backend = family, backend
         scaled = family.problem.noise_precision @ family.problem.rows()
         own = family.scales @ family.coupling
-        self._blocks = _Blocks(family.scales @ scaled, own, scaled @ family.given.cov, family.problem.offset)
+        self._blocks = _Blocks(
+            family.scales @ scaled, own, scaled @ family.given.cov, family.problem.offset
+        )
 
     def sweep(self, state: State) -> State:
         """Update every block once, in order."""
@@ -51,8 +53,12 @@ class Sweeper:
             # [2.1] μ_i = Σ_i* H_[i,−i] E[z_−i].
             _locate(self._blocks, i, theta, before, mean)
             # [2.2] E[z_i] under the truncated normal.
-            block = Batch(mean[one], cov[one], None, *(x if x is None else x[one] for x in (sizes, keys)))
-            after.log_prob[one], after.mean[one], after.cov[one] = self.backend.truncated_moments(block)
+            block = Batch(
+                mean[one], cov[one], None, *(x if x is None else x[one] for x in (sizes, keys))
+            )
+            after.log_prob[one], after.mean[one], after.cov[one] = self.backend.truncated_moments(
+                block
+            )
             _commit(self._blocks, i, theta, before, after.mean)
         return self.family.state(mean, after)
 

@@ -1,4 +1,4 @@
-"""An accurate method that the problem can afford. The choice rests on forecasts, never the clock."""
+"""An accurate method that the problem can afford. The choice never reads the clock."""
 
 import math
 from dataclasses import replace

@@ -34,9 +34,7 @@ class Chain:
 
 
 @kernel
-def _sweep(
-    precision: Array, latent: Array, pull: Array, key: int, out: Array, cell: Array
-) -> None:
+def _sweep(precision: Array, latent: Array, pull: Array, key: int, out: Array, cell: Array) -> None:
     """`pull` is precision · (latent − mean), and is kept so."""
     size = len(latent)
     for sweep in range(len(out)):

@@ -1,8 +1,8 @@
 """Free parameters for an estimated Ω, and their prior.
 
-With S = I + 11ᵀ = F Fᵀ, Ω is F T Tᵀ Fᵀ, and the normalisation tr(S⁻¹Ω) = J is tr TTᵀ = J. Up to that
-scale, T = U diag(exp s) with U unit lower triangular and Σ s = 0. The parameters are all s but the
-last, then U by rows.
+With S = I + 11ᵀ = F Fᵀ, Ω is F T Tᵀ Fᵀ, and the normalisation tr(S⁻¹Ω) = J is tr TTᵀ = J. Up to
+that scale, T = U diag(exp s) with U unit lower triangular and Σ s = 0. The parameters are all s but
+the last, then U by rows.
 """
 
 import math

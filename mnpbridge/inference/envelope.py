@@ -28,6 +28,8 @@ from mnpbridge.problem.dual import Problem
 _RATE_AN_AXIS = math.sqrt(math.pi / (2 * math.e))
 _MOST_CUTS = 20
 _PILOT = 256
+# With a pass over the cases this slow, the mode is not worth finding for a hopeless forecast.
+_SLOW_PASS = 5e-4
 _IMPOSSIBLE = Forecast(-math.inf, 1.0)
 
 
@@ -50,11 +52,11 @@ class Envelope:
         if self.problem.size > 20 * _MOST_CUTS or not applies(self.problem):
             return _IMPOSSIBLE
         each = self._seconds_a_proposal
-        if (bound := Forecast(0.0, each)).seconds(draws) > budget and each > 0.05:
-            return bound
-        curvature = self._axes[2]
-        cuts = int(self._cut.sum())
-        log_rate = cuts * math.log(_RATE_AN_AXIS) - np.log1p(curvature[~self._cut]).sum() / 2
+        if each > _SLOW_PASS and Forecast(0.0, each).seconds(draws) > budget:
+            cuts, whole = self.problem.size, np.zeros(0)  # So many cases inform every axis.
+        else:
+            cuts, whole = int(self._cut.sum()), self._axes[2][~self._cut]
+        log_rate = cuts * math.log(_RATE_AN_AXIS) - np.log1p(whole).sum() / 2
         bound = Forecast(log_rate, each, 2.0 ** min(cuts, 500) * 2 * each)
         if cuts > _MOST_CUTS:
             return bound if bound.seconds(draws) > budget else _IMPOSSIBLE

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import blocks, checks, parallel, progress
+from mnpbridge.core import blocks, checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference import ep_error
@@ -72,7 +72,9 @@ def approximate(problem: Problem, tol: float | None = None, maxiter: int = 500) 
         previous = update
         if change < tol or iteration == maxiter:
             break
-    error = ep_error.estimate(problem, now.mean, now.cov, sites.precision, sites.linear, sites.leverage)
+    error = ep_error.estimate(
+        problem, now.mean, now.cov, sites.precision, sites.linear, sites.leverage
+    )
     return Posterior(
         "ep",
         now.mean,
@@ -117,15 +119,17 @@ def _damped(now: _Gaussian, stretch: Array, shift: Array, step: float) -> tuple[
     raise ill_conditioned()
 
 
-def _pass(problem: Problem, sites: _Sites, mean: Array, cov: Array | None, step: float) -> list[Array]:
+def _pass(
+    problem: Problem, sites: _Sites, mean: Array, cov: Array | None, step: float
+) -> list[Array]:
     """Move the sites by `step` towards their proposals, then propose anew.
 
     Returns the proposals' sums Σ AᵀTA and Σ Aᵀν, and the sites' share of the log evidence.
     """
     identity = np.eye(problem.dim)
 
-    def part(cases: slice) -> tuple[Array, Array, float]:
-        some, precision, linear = problem.take(cases), sites.precision[cases], sites.linear[cases]
+    def part(some: Problem, cases: slice) -> tuple[Array, Array, float]:
+        precision, linear = sites.precision[cases], sites.linear[cases]
         precision += step * (sites.next_precision[cases] - precision)
         linear += step * (sites.next_linear[cases] - linear)
         margins = some.margins(mean)
@@ -134,13 +138,15 @@ def _pass(problem: Problem, sites: _Sites, mean: Array, cov: Array | None, step:
         widening, log_det = blocks.invert(identity - blocks.product(spread, precision))
         if np.isnan(log_det).any():
             raise ill_conditioned()
-        cavity_cov = blocks.symmetrised(blocks.product(widening, spread))
+        cavity_cov = blocks.product(widening, spread)
         slope = blocks.apply(precision, margins) - linear
         moved = blocks.apply(cavity_cov, slope)
         cavity_mean = margins + moved
 
         total = cavity_cov + some.contrasts.by_case(some.noise)
-        log_prob, gradient, hessian = batch.derivatives(some.orthants(cavity_mean + some.offset, total))
+        log_prob, gradient, hessian = batch.derivatives(
+            some.orthants(cavity_mean + some.offset, total)
+        )
         if not np.isfinite(hessian).all():
             raise ill_conditioned()
         gain = blocks.invert(identity + blocks.product(hessian, cavity_cov))[0]
@@ -153,4 +159,4 @@ def _pass(problem: Problem, sites: _Sites, mean: Array, cov: Array | None, step:
         site_terms = some.weights @ (log_prob + removed / 2)
         return some.gram(new_precision), some.pull(new_linear), site_terms
 
-    return parallel.totals(part, problem.chunks())
+    return problem.add_up(part)

@@ -57,7 +57,10 @@ def estimate(
     case, weight = (np.repeat(each, problem.dim)[seen] for each in (cases, counts))
     pairs = weight[:, None] * (weight - (case[:, None] == case))
     error = np.zeros(len(corr))
-    for cumulant, coupling in ((third * reach**3, corr**2 / 2), (fourth * reach**4, corr**2 * corr / 6)):
+    for cumulant, coupling in (
+        (third * reach**3, corr**2 / 2),
+        (fourth * reach**4, corr**2 * corr / 6),
+    ):
         felt = cumulant[:, None] * corr
         error += np.abs((felt * ((pairs * coupling) @ felt)).sum(axis=0)) / 2
     return float(error.max(initial=0.0))

@@ -19,11 +19,13 @@ _ROUNDS, _SECONDS_A_ROUND = 4, 1.0
 
 
 def by_importance(problem: Problem, mean: Array, cov: Array) -> tuple[float, float]:
-    """The log evidence and its standard error, from Student proposals that adapt in a few rounds."""
+    """The log evidence and its standard error, from Student proposals that adapt in rounds."""
     size, rng = problem.size, np.random.default_rng(0)
     each = len(problem) * batch.seconds_each(problem.dim, batch.AVERAGED) + 1e-9 * size**2
     count = int(np.clip(_SECONDS_A_ROUND / each, 500, 20_000))
-    constant = special.gammaln((_DF + size) / 2) - special.gammaln(_DF / 2) - size * np.log(_DF / 2) / 2
+    constant = (
+        special.gammaln((_DF + size) / 2) - special.gammaln(_DF / 2) - size * np.log(_DF / 2) / 2
+    )
     for _ in progress.track(range(_ROUNDS), "Evidence", _ROUNDS):
         root = np.linalg.cholesky(cov)
         white = rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(_DF, (count, 1)) / _DF)
@@ -42,7 +44,9 @@ def by_importance(problem: Problem, mean: Array, cov: Array) -> tuple[float, flo
 
 def _log_likelihoods(problem: Problem, thetas: Array) -> Array:
     def part(rows: slice) -> Array:
-        margins = np.concatenate([problem.margins(theta) + problem.offset for theta in thetas[rows]])
+        margins = np.concatenate(
+            [problem.margins(theta) + problem.offset for theta in thetas[rows]]
+        )
         log_probs = batch.log_prob(problem.orthants(margins)._replace(keys=None), batch.AVERAGED)
         return log_probs.reshape(-1, len(problem)) @ problem.weights
 

@@ -24,7 +24,9 @@ class Plan(NamedTuple):
     fit: Callable[[Run, float], Posterior]
 
 
-def fit(problem: Problem, run: Run, *, sampler: str = "auto", max_seconds: float = 120) -> Posterior:
+def fit(
+    problem: Problem, run: Run, *, sampler: str = "auto", max_seconds: float = 120
+) -> Posterior:
     """Raises TooExpensiveError if the draws would take more than `max_seconds`."""
     checks.one_of("sampler", sampler, ("auto", "tilting", "envelope"))
     max_seconds = checks.positive_number("max_seconds", max_seconds)
@@ -51,7 +53,9 @@ def fit(problem: Problem, run: Run, *, sampler: str = "auto", max_seconds: float
         raise TooExpensiveError(f"{error} {_INSTEAD}") from None
 
 
-def cheapest(problem: Problem, draws: int, budget: float, sampler: str = "auto", skips_hopeless: bool = False) -> Plan:
+def cheapest(
+    problem: Problem, draws: int, budget: float, sampler: str = "auto", skips_hopeless: bool = False
+) -> Plan:
     """The plan with the lowest forecast.
 
     Tilting gets no pilot if its set-up alone would lose to the envelope, or, with

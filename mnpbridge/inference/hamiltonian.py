@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mnpbridge.core.elementary import new_key, random_bits, uniform
-from mnpbridge.core.jit import kernel
+from mnpbridge.core.jit import kernel, variable
 from mnpbridge.core.types import Array
 from mnpbridge.core.vectors import add_multiple, add_rows, copy, dot
 from mnpbridge.inference import simulated
@@ -91,7 +91,7 @@ def _advance(
         copy(point, trial, size)
         start = value = 0.0
         for leap in range(steps + 1):
-            value = simulated.log_density(target, trial, gradient, np.int64(0), work)
+            value = simulated.log_density(target, trial, gradient, variable(0), work)
             if leap == 0:
                 start = value - 0.5 * dot(momentum, momentum, size)
                 simulated.remember(work, kept)

@@ -20,12 +20,16 @@ class Conditional:
     @classmethod
     def of(cls, problem: Problem) -> "Conditional":
         """Compute V."""
-        return cls(problem, *invert(np.eye(problem.size) + problem.gram(problem.noise_precision)))
+        gram = problem.add_up(lambda some, _: [some.gram(some.noise_precision)])[0]
+        return cls(problem, *invert(np.eye(problem.size) + gram))
 
     def mean(self, latent: Array) -> Array:
         """E[θ | z] for z of shape (n, d)."""
-        problem = self.problem
-        return self.cov @ problem.pull(blocks.apply(problem.noise_precision, latent - problem.offset))
+
+        def pull(some: Problem, cases: slice) -> tuple[Array]:
+            return (some.pull(blocks.apply(some.noise_precision, latent[cases] - some.offset)),)
+
+        return self.cov @ self.problem.add_up(pull)[0]
 
     def means(self, latent: Array) -> Array:
         """E[θ | z] for N rows of the h real constraints. The weights must be 1."""

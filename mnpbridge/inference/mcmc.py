@@ -26,7 +26,12 @@ class _Schedule(NamedTuple):
 
 
 def fit(
-    problem: Problem, run: Run, *, chains: int = 4, warmup: int | None = None, thin: int | None = None
+    problem: Problem,
+    run: Run,
+    *,
+    chains: int = 4,
+    warmup: int | None = None,
+    thin: int | None = None,
 ) -> Posterior:
     """For a known Ω. `warmup` is for each chain; the draws are rounded up to equal chains."""
     schedule, problem = _schedule(run, chains, warmup, thin), problem.expanded()
@@ -39,7 +44,12 @@ def fit(
 
 
 def fit_full(
-    problem: Problem, run: Run, *, chains: int = 4, warmup: int | None = None, thin: int | None = None
+    problem: Problem,
+    run: Run,
+    *,
+    chains: int = 4,
+    warmup: int | None = None,
+    thin: int | None = None,
 ) -> Posterior:
     """For an estimated Ω."""
     schedule, problem = _schedule(run, chains, warmup, thin), problem.expanded()
@@ -67,14 +77,21 @@ def _seconds_a_gradient(constraints: int, size: int) -> float:
 def _schedule(run: Run, chains: int, warmup: int | None, thin: int | None) -> _Schedule:
     chains = checks.whole_number("chains", chains, most=_MAX_CHAINS)
     if run.draws < checks.MIN_DRAWS * chains:
-        raise ValueError(f"draws={run.draws} is too few for {chains} chains: each needs {checks.MIN_DRAWS}.")
+        raise ValueError(
+            f"draws={run.draws} is too few for {chains} chains: each needs {checks.MIN_DRAWS}."
+        )
     warmup = None if warmup is None else checks.whole_number("warmup", warmup, least=0)
     thin = None if thin is None else checks.whole_number("thin", thin)
     return _Schedule(chains, -(-run.draws // chains), warmup, thin)
 
 
 def _in_rounds(
-    name: str, states: list[Any], advance: Callable[..., Array], count: int, thin: int, seconds_a_move: float
+    name: str,
+    states: list[Any],
+    advance: Callable[..., Array],
+    count: int,
+    thin: int,
+    seconds_a_move: float,
 ) -> Array:
     """`count` draws from each chain, in rounds that are short enough for Ctrl-C.
 
@@ -91,7 +108,12 @@ def _in_rounds(
 
 
 def _hamiltonian(
-    target: simulated.Target, mean: Array, cov: Array, run: Run, schedule: _Schedule, learns_metric: bool
+    target: simulated.Target,
+    mean: Array,
+    cov: Array,
+    run: Run,
+    schedule: _Schedule,
+    learns_metric: bool,
 ) -> tuple[Array, dict[str, Any]]:
     size, thin = len(mean), schedule.thin or 1
     warmup = (250 if learns_metric else 100) if schedule.warmup is None else schedule.warmup
@@ -109,7 +131,9 @@ def _hamiltonian(
     def adapt(state: hamiltonian.Chain, moves: Array) -> Array:
         return state.advance(axes, 1.0 / np.sqrt(moves + 2.0))[0]
 
-    stages = np.diff(np.rint(warmup * np.array([0, 0.1, 0.35, 0.8, 1] if learns_metric else [0, 1])))
+    stages = np.diff(
+        np.rint(warmup * np.array([0, 0.1, 0.35, 0.8, 1] if learns_metric else [0, 1]))
+    )
     for stage, moves in enumerate(stages.astype(int)):
         if moves == 0:
             continue
@@ -148,7 +172,9 @@ def _collapsed(problem: Problem, run: Run, schedule: _Schedule) -> Posterior:
 
     def sample(count: int, thin: int, name: str) -> Array:
         each = size * (1e-7 + 2e-10 * size)
-        return _in_rounds(name, states, lambda state, moves: state.advance(len(moves)), count, thin, each)
+        return _in_rounds(
+            name, states, lambda state, moves: state.advance(len(moves)), count, thin, each
+        )
 
     thin = schedule.thin or 1
     pilot = sample(warmup, 1, "Warm-up")[:, warmup // 2 :] if warmup else np.zeros((0, 0, size))

@@ -20,7 +20,11 @@ KNOWN_COV: dict[str, Method] = {
     "mcmc": mcmc.fit,
     "mle": mle.fit,
 }
-ESTIMATED_COV: dict[str, Method] = {"auto": mcmc.fit_full, "mcmc": mcmc.fit_full, "mle": mle.fit_full}
+ESTIMATED_COV: dict[str, Method] = {
+    "auto": mcmc.fit_full,
+    "mcmc": mcmc.fit_full,
+    "mle": mle.fit_full,
+}
 _IN_R = ("auto", "exact", "pfm")
 
 

@@ -33,7 +33,9 @@ def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 
     )
 
 
-def fit_full(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 500) -> Posterior:
+def fit_full(
+    problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 500
+) -> Posterior:
     """For an estimated Ω: BFGS from the fit with independent errors, then Newton's method."""
     from scipy.optimize import minimize
 
@@ -66,8 +68,8 @@ def fit_full(problem: Problem, run: Run, *, tol: float | None = None, maxiter: i
         axes = (directions / np.sqrt(np.maximum(np.abs(curvature), 1e-7))).T @ axes
     if iterations < maxiter and not (is_regular and curvature[0] > 0):
         raise DataError(
-            "The likelihood has no maximum with a regular covariance: it is flat in the covariance, "
-            "or still rising as that becomes singular. Use method='mcmc', or a known error_cov."
+            "The likelihood has no maximum with a regular covariance: it is flat there, or still "
+            "rising as the covariance becomes singular. Use method='mcmc', or a known error_cov."
         )
     step = objective(0 * start)[1]
     while (change := float(np.linalg.norm(step))) >= tol and iterations < maxiter:
@@ -121,7 +123,7 @@ def _log_likelihood(problem: Problem, point: Array) -> tuple[float, Array]:
     twice_by_square = np.tensordot(loadings, by_noise @ loadings, ([0, 1], [0, 1]))
     gradient = np.concatenate([problem.pull(slope), np.zeros(len(point) - size)])
     covariance.pull_back(root, twice_by_square @ root, gradient[size:])
-    return problem.weights @ log_prob, gradient
+    return float(problem.weights @ log_prob), gradient
 
 
 def _with_covariance(point: Array, axes: Array, classes: int) -> Posterior:

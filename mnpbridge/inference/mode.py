@@ -1,10 +1,10 @@
 """The log likelihood in θ, and its maximum by Newton's method."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import parallel, progress
+from mnpbridge.core import progress
 from mnpbridge.core.types import Array
 from mnpbridge.orthant import batch
 from mnpbridge.problem.dual import Problem, invert
@@ -45,12 +45,13 @@ def find(problem: Problem, prior_precision: float, tol: float, maxiter: int) -> 
     return Mode(theta, information, iteration, change)
 
 
-def _log_likelihood(problem: Problem, theta: Array) -> list[Array]:
+def _log_likelihood(problem: Problem, theta: Array) -> list[Any]:
     """Its value, its gradient and its negative Hessian."""
 
-    def part(cases: slice) -> tuple[Array, Array, Array]:
-        some = problem.take(cases)
-        log_prob, gradient, hessian = batch.derivatives(some.orthants(some.margins(theta) + some.offset))
+    def part(some: Problem, _: slice) -> tuple[Array, Array, Array]:
+        log_prob, gradient, hessian = batch.derivatives(
+            some.orthants(some.margins(theta) + some.offset)
+        )
         return some.weights @ log_prob, some.pull(gradient), some.gram(-hessian)
 
-    return parallel.totals(part, problem.chunks())
+    return problem.add_up(part)

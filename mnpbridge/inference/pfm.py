@@ -111,7 +111,7 @@ def _doubts_of_r(family: Family, state: State) -> tuple[str, ...]:
 
 
 def draws(problem: Problem, posterior: Posterior, size: int, rng: np.random.Generator) -> Array:
-    """Independent draws from q*; with linear response, stretched about the mean to its covariance."""
+    """Independent draws from q*; with linear response, stretched to its covariance."""
     assert posterior.locations is not None
     family = Family(problem)
     theta = family.draws(posterior.locations, size, rng)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mnpbridge.core import parallel
 from mnpbridge.core.elementary import exp, log, uniform
-from mnpbridge.core.jit import kernel, routine
+from mnpbridge.core.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
 from mnpbridge.core.vectors import add_multiple, add_rows, add_up, cholesky, copy, dot, fill
 from mnpbridge.inference import covariance
@@ -137,7 +137,7 @@ def _tent(place: float) -> float:
 def refresh(of: Target, point: Array, key: int, kept: Array, work: Scratch) -> None:
     """A Metropolis step for each case's shifts. `kept` holds the cases' estimates at `point`."""
     _shift_lattice(key, work.levels[1])
-    log_density(of, point, point, np.int64(1), work)
+    log_density(of, point, point, variable(1), work)
     for i in range(len(kept)):
         if log(uniform(key, -1 - i)) < work.log_probs[1, i] - kept[i]:
             for k in range(work.levels.shape[1] - 1):

@@ -40,17 +40,23 @@ class Family:
 
     def __init__(self, problem: Problem) -> None:
         n, d = len(problem), problem.dim
-        require_memory(14 * n * d * (d + 1), "PFM-B", "Use method='ep'.")
+        require_memory(7 * n * d * (d + 1), "PFM-B", "Use method='ep'.")
         self.problem, self.given = problem, Conditional.of(problem)
-        self.coupling = blocks.sandwich(problem.noise_precision, problem.project(self.given.cov))
-        self.precision = problem.noise_precision - self.coupling
-        #: Σ_i*.
-        self.scales, log_det = blocks.invert(self.precision)
-        kept = np.einsum("nii->ni", self.precision) / np.einsum("nii->ni", problem.noise_precision)
-        if np.isnan(log_det).any() or kept.min() < 1e-11:
-            raise ill_conditioned()
-        log_det += problem.contrasts.by_case(np.linalg.slogdet(problem.noise)[1])
-        self._constant = -problem.weights @ log_det / 2
+        #: H_ii and Σ_i*.
+        self.coupling, self.scales = np.empty((2, n, d, d))
+
+        def prepare(some: Problem, cases: slice) -> tuple[float]:
+            noise_precision = some.noise_precision
+            self.coupling[cases] = blocks.sandwich(noise_precision, some.project(self.given.cov))
+            precision = noise_precision - self.coupling[cases]
+            self.scales[cases], log_det = blocks.invert(precision)
+            kept = np.einsum("nii->ni", precision) / np.einsum("nii->ni", noise_precision)
+            if np.isnan(log_det).any() or kept.min() < 1e-11:
+                raise ill_conditioned()
+            log_det += some.contrasts.by_case(np.linalg.slogdet(some.noise)[1])
+            return (-some.weights @ log_det / 2,)
+
+        self._constant = problem.add_up(prepare)[0]
         self._constant -= np.log(np.diag(self.given.precision_factor)).sum()
 
     def orthants(self, locations: Array) -> batch.Batch:
@@ -59,33 +65,58 @@ class Family:
 
     def state(self, locations: Array, moments: batch.Moments) -> State:
         """The member with these locations, whose truncated moments are given."""
-        problem, theta = self.problem, self.given.mean(moments.mean)
-        residual = moments.mean - problem.offset - problem.margins(theta)
-        scaled = blocks.apply(problem.noise_precision, residual)
-        shift = moments.mean - locations
-        slope = blocks.apply(self.precision, shift)
-        terms = moments.log_prob + (blocks.inner(shift, slope) - blocks.inner(residual, scaled)) / 2
-        elbo = self._constant + problem.weights @ terms - theta @ theta / 2
-        return State(locations, moments, theta, slope - scaled, float(elbo))
+        theta, gradient = self.given.mean(moments.mean), np.empty_like(locations)
+
+        def terms(some: Problem, cases: slice) -> tuple[float]:
+            residual = moments.mean[cases] - some.offset - some.margins(theta)
+            scaled = blocks.apply(some.noise_precision, residual)
+            shift = moments.mean[cases] - locations[cases]
+            slope = blocks.apply(some.noise_precision - self.coupling[cases], shift)
+            gradient[cases] = slope - scaled
+            squares = blocks.inner(shift, slope) - blocks.inner(residual, scaled)
+            return (some.weights @ (moments.log_prob[cases] + squares / 2),)
+
+        elbo = self._constant + self.problem.add_up(terms)[0] - theta @ theta / 2
+        return State(locations, moments, theta, gradient, float(elbo))
 
     def newton(self, state: State) -> Step:
-        """The negative Hessian is blockdiag(C_i⁻¹ + H_ii) − H, which Woodbury's identity inverts."""
-        problem, noise_precision = self.problem, self.problem.noise_precision
-        truncated_precision = blocks.invert(state.moments.cov)[0]
-        own = blocks.invert(truncated_precision + self.coupling)[0]
-        sites = noise_precision - blocks.sandwich(noise_precision, own)
-        response_cov, factor = invert(np.eye(problem.size) + problem.gram(sites))
-        alone = blocks.apply(own, state.gradient)
-        theta = response_cov @ problem.pull(blocks.apply(noise_precision, alone))
-        latent = alone + blocks.apply(own, blocks.apply(noise_precision, problem.margins(theta)))
-        slope = blocks.apply(truncated_precision, latent)
-        distance = max(np.abs(factor.T @ theta).max(), np.sqrt(np.abs(blocks.inner(latent, slope)).mean()))
-        return Step(blocks.apply(self.scales, slope), float(distance), response_cov)
+        """The negative Hessian is blockdiag(C_i⁻¹ + H_ii) − H, inverted by Woodbury's identity."""
+        step = np.empty_like(state.locations)
+
+        def inverses(cases: slice) -> tuple[Array, Array]:
+            truncated_precision = blocks.invert(state.moments.cov[cases])[0]
+            return truncated_precision, blocks.invert(truncated_precision + self.coupling[cases])[0]
+
+        def reduce(some: Problem, cases: slice) -> tuple[Array, Array]:
+            own, noise_precision = inverses(cases)[1], some.noise_precision
+            alone = blocks.apply(noise_precision, blocks.apply(own, state.gradient[cases]))
+            return some.gram(noise_precision - blocks.sandwich(noise_precision, own)), some.pull(
+                alone
+            )
+
+        gram, pull = self.problem.add_up(reduce)
+        response_cov, factor = invert(np.eye(len(gram)) + gram)
+        theta = response_cov @ pull
+
+        def substitute(some: Problem, cases: slice) -> tuple[float]:
+            truncated_precision, own = inverses(cases)
+            push = state.gradient[cases] + blocks.apply(some.noise_precision, some.margins(theta))
+            latent = blocks.apply(own, push)
+            slope = blocks.apply(truncated_precision, latent)
+            step[cases] = blocks.apply(self.scales[cases], slope)
+            return (np.abs(blocks.inner(latent, slope)).sum(),)
+
+        by_block = np.sqrt(self.problem.add_up(substitute)[0] / len(step))
+        return Step(step, float(max(np.abs(factor.T @ theta).max(), by_block)), response_cov)
 
     def covariance(self, state: State) -> Array:
         """The paper's V + V AᵀΛ⁻¹ var(z) Λ⁻¹A V."""
-        spread = self.problem.gram(blocks.sandwich(self.problem.noise_precision, state.moments.cov))
-        return blocks.symmetrised(self.given.cov + self.given.cov @ spread @ self.given.cov)
+
+        def spread(some: Problem, cases: slice) -> tuple[Array]:
+            return (some.gram(blocks.sandwich(some.noise_precision, state.moments.cov[cases])),)
+
+        cov = self.given.cov
+        return blocks.symmetrised(cov + cov @ self.problem.add_up(spread)[0] @ cov)
 
     def draws(self, locations: Array, size: int, rng: np.random.Generator) -> Array:
         """Independent draws of θ from q*: each z_i, then θ given them."""
@@ -95,11 +126,15 @@ class Family:
         def part(piece: slice) -> Array:
             rows = cases[piece]
             some = problem.take(rows)
-            latent = rejection.sample_each(locations[rows], self.scales[rows], size, key, piece.start)
+            latent = rejection.sample_each(
+                locations[rows], self.scales[rows], size, key, piece.start
+            )
             gain = some.noise_precision @ some.rows()
             return np.tensordot(latent - some.offset[:, None], gain, ([0, 2], [0, 1]))
 
-        pieces = parallel.slices(len(cases), min(2**18 / (size * problem.dim), 2**20 / problem.size))
+        pieces = parallel.slices(
+            len(cases), min(2**18 / (size * problem.dim), 2**20 / problem.size)
+        )
         pulled = np.zeros((size, problem.size))
         for each in progress.track(parallel.imap(part, pieces), "Draws from q*", len(pieces)):
             pulled += each

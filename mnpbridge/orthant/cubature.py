@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mnpbridge.core.elementary import exp, random_bits
-from mnpbridge.core.jit import kernel, routine
+from mnpbridge.core.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
 from mnpbridge.core.vectors import add_multiple, add_up, copy, dot, fill
 from mnpbridge.orthant import factor, normal, tilt
@@ -103,7 +103,9 @@ def integrate(
                 work.rows, work.centred, work.score,
             )  # fmt: skip
         if math.isnan(log_prob[i]):
-            dim, log_bound = _prepare(mean[i], block, common if misfit < _NEAR_FACTOR else 0.0, work)
+            dim, log_bound = _prepare(
+                mean[i], block, common if misfit < _NEAR_FACTOR else 0.0, work
+            )
             log_rate, change = _sum_points(work, dim, keys[i], effort, with_moments)
             log_prob[i], worst = min(log_bound + log_rate, 0.0), max(worst, change)
             if with_moments:
@@ -139,7 +141,7 @@ def _sum_points(
             smooth &= abs(work.proposal.factor[k, j]) < _MAX_SMOOTH_SLOPE
     for row in range(_MEAN):
         fill(work.sums[row], 0.0, dim)
-    done, check, log_rate, change = np.int64(0), effort.least, np.inf, 0.0
+    done, check, log_rate, change = variable(0), effort.least, np.inf, 0.0
     while True:
         count = min(_WIDTH, check - done)
         _forward(work, dim, key, done, count, smooth)

@@ -13,7 +13,7 @@ WIDTH = 128
 LANES = np.dtype(
     [
         ("bound", float, (3, WIDTH)),
-        # corr[k] is the correlation of the two coordinates other than k; in two dimensions, corr[2].
+        # corr[k] is that of the two coordinates other than k; in two dimensions, corr[2].
         ("corr", float, (3, WIDTH)),
         ("scale", float, (3, WIDTH)),
         ("log_prob", float, (WIDTH,)),

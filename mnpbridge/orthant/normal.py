@@ -5,6 +5,7 @@ Throughout, t is the distance of the mean from the bound, and the hazard is λ(t
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -24,7 +25,7 @@ _UNDERFLOWS = -30.0
 
 def _interpolant(function: Callable[[Array], Array], degree: int) -> tuple[float, ...]:
     """Power-series coefficients of the Chebyshev interpolant on (−1, 1)."""
-    chebyshev = np.polynomial.chebyshev
+    chebyshev: Any = np.polynomial.chebyshev
     return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree)).tolist())
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core.jit import kernel, routine
+from mnpbridge.core.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
 from mnpbridge.orthant import peeling, plackett
 from mnpbridge.orthant.lanes import LANES, WIDTH, Lanes
@@ -39,11 +39,11 @@ def _solve_2(work: Workspace, count: int, with_moments: bool) -> None:
     plackett.bivariate(lanes, count, with_moments)
     for lane in range(count):
         if lanes.hard[lane]:
-            peeling.start(peel, lanes, lane, np.int64(2))
+            peeling.start(peel, lanes, lane, variable(2))
             done = False
             while not done:
                 peeling.place_nodes(peel, lanes, inner)
-                _solve_1(inner, np.int64(peeling.NODES))
+                _solve_1(inner, variable(peeling.NODES))
                 done = peeling.absorb(peel, lanes, inner)
 
 
@@ -53,11 +53,11 @@ def _solve_3(work: Workspace, count: int, with_moments: bool) -> None:
     plackett.trivariate(lanes, count, with_moments)
     for lane in range(count):
         if lanes.hard[lane]:
-            peeling.start(peel, lanes, lane, np.int64(3))
+            peeling.start(peel, lanes, lane, variable(3))
             done = False
             while not done:
                 peeling.place_nodes(peel, lanes, inner)
-                _solve_2(work, np.int64(peeling.NODES), with_moments)
+                _solve_2(work, variable(peeling.NODES), with_moments)
                 done = peeling.absorb(peel, lanes, inner)
 
 

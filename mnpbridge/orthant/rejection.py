@@ -15,7 +15,7 @@ from mnpbridge.core import parallel, progress
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.elementary import log, new_key, random_bits, uniform
 from mnpbridge.core.errors import DataError, TooExpensiveError
-from mnpbridge.core.jit import kernel, routine
+from mnpbridge.core.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
 from mnpbridge.core.vectors import add_multiple, fill
 from mnpbridge.orthant import tilt
@@ -62,7 +62,9 @@ class Deadline:
     def _refuse_above(self, seconds: float, log_acceptance: float) -> None:
         if not seconds <= min(self.max_seconds, 1e12):
             time_ = f"{seconds:,.3g} s" if seconds < 1e12 else "more than 1e12 s"
-            rate = f"about {math.exp(log_acceptance):.1g}" if log_acceptance > -69 else "below 1e-30"
+            rate = (
+                f"about {math.exp(log_acceptance):.1g}" if log_acceptance > -69 else "below 1e-30"
+            )
             raise TooExpensiveError(
                 f"{self.wanted:,} exact draws are forecast to take {time_}, above "
                 f"max_seconds={self.max_seconds:g}: the acceptance rate is {rate}."
@@ -142,7 +144,7 @@ def _scratch(dim: int) -> tuple[Array, Array]:
 
 @kernel
 def _prepare(mean: Array, cov: Array, proposal: Tilt) -> float:
-    return tilt.prepare(mean, cov, len(mean), np.int64(0), proposal)
+    return tilt.prepare(mean, cov, len(mean), variable(0), proposal)
 
 
 @kernel
@@ -200,7 +202,7 @@ def _draw(
         wanted = (size - accepted) * (tried + 1.0) / (accepted + 1.0)
         count = min(_WIDTH, proposals - tried, int(min(1.05 * wanted, 1e9)) + 8)
         round_key = random_bits(stream, tried) << 11
-        alive, _ = _propose(proposal, dim, round_key, count, np.bool_(True), centred, rows)
+        alive, _ = _propose(proposal, dim, round_key, count, size > 0, centred, rows)
         taken = min(alive, size - accepted)
         for k in range(dim if taken else 0):
             tilt.next_bounds(proposal, k, centred, taken, z)
@@ -215,7 +217,14 @@ def _draw(
 
 @kernel
 def _draw_each(
-    mean: Array, cov: Array, key: int, first: int, out: Array, proposal: Tilt, centred: Array, rows: Array
+    mean: Array,
+    cov: Array,
+    key: int,
+    first: int,
+    out: Array,
+    proposal: Tilt,
+    centred: Array,
+    rows: Array,
 ) -> bool:
     size = out.shape[1]
     for i in range(len(mean)):

@@ -28,7 +28,8 @@ from mnpbridge.core.vectors import (
 )
 from mnpbridge.orthant.normal import log_cdf_and_hazard, truncated_moments
 
-# Rows of Tilt.vectors. Draws are kept as y = x − μ − λ(t*), in which t_k = BASE_k + Σ_{j<k} B_kj y_j.
+# Rows of Tilt.vectors. Draws are kept as y = x − μ − λ(t*), in which
+# t_k = BASE_k + Σ_{j<k} B_kj y_j.
 SCALE, BOUND, SADDLE, LOG_CDF, HAZARD, SHIFT, BASE = range(7)
 _SLACK, _VARIANCE, _POINT, _STEP, _START, _ROOT = range(7, 13)
 

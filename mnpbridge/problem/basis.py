@@ -161,13 +161,17 @@ class Basis:
         beta = self.linear(theta)
         beta += self.mean
         for block, _ in self._parts():
-            for rows in parallel.slices(len(theta) * block.is_reduced, 2**21 / max(block.at.size, 1)):
+            for rows in parallel.slices(
+                len(theta) * block.is_reduced, 2**21 / max(block.at.size, 1)
+            ):
                 white = rng.standard_normal((rows.stop - rows.start, *block.at.shape))
                 unseen = (block.mix @ block.unseen_part(white)).reshape(-1, block.at.shape[1])
                 beta[rows, block.at] += (unseen @ block.root.T).reshape(white.shape)
         return beta
 
-    def marginal_draws(self, theta: Array, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+    def marginal_draws(
+        self, theta: Array, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array]]:
         """Positions in β and their draws, a few at a time. Only their marginals are right."""
         for block, part in self._parts():
             mixed, unseen = block.mixed(theta[:, part]), np.sqrt(block.unseen_variance())

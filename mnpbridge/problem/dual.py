@@ -6,8 +6,10 @@ A_i = D_i [K ⊗ x_iᵀ | W_i] is kept as its factors: the contrasts D_i, a mixi
 classes, the covariates x_i, and a dense block W_i for all that has no such structure.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -18,6 +20,7 @@ from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.orthant import batch
 from mnpbridge.orthant.normal import UNBOUNDED
+from mnpbridge.problem import kronecker
 from mnpbridge.problem.contrasts import Contrasts
 
 
@@ -77,6 +80,14 @@ class Problem:
         """D_i K, (n, d, J)."""
         return self.contrasts.by_case(self.contrasts.matrices @ self.mix)
 
+    @cached_property
+    def _loadings_transposed(self) -> Array:
+        return self.contrasts.by_case((self.contrasts.matrices @ self.mix).swapaxes(1, 2))
+
+    @cached_property
+    def _columns(self) -> Array:
+        return np.ascontiguousarray(self.covariates.T)
+
     def take(self, cases: Array | slice) -> "Problem":
         """The problem of some cases."""
         return replace(
@@ -107,15 +118,21 @@ class Problem:
         return replace(repeated, weights=np.ones(total), keys=np.arange(total))
 
     def chunks(self) -> list[slice]:
-        """Runs of cases that fit the cache, and are short enough to share among threads."""
-        by_memory = 2**19 / (len(self.mix) * self.size + 8 * self.dim**2)
+        """Runs of cases that bound the memory, yet are so long that threads seldom need the GIL."""
+        by_memory = 2**22 / (len(self.mix) * self.size + 8 * self.dim**2)
         by_time = 0.02 / batch.seconds_each(self.dim)
-        return parallel.slices(len(self), max(min(by_memory, by_time, 16384), 64))
+        return parallel.slices(len(self), max(min(by_memory, by_time, 50_000), 64))
+
+    def add_up(self, function: Callable[["Problem", slice], Sequence[Any]]) -> list[Any]:
+        """The sums of what `function` returns for each chunk's problem and cases, in threads."""
+        if len(parts := self.chunks()) == 1:
+            return list(function(self, parts[0]))
+        return parallel.totals(lambda cases: function(self.take(cases), cases), parts)
 
     def margins(self, theta: Array) -> Array:
         """A_i θ, as (n, d)."""
         by_class = self.mix @ theta[: self._split].reshape(len(self.mix), -1)
-        utilities = self.covariates @ by_class.T
+        utilities = np.dot(self._columns.T, by_class.T)
         if self.dense.size:
             utilities += np.tensordot(self.dense, theta[self._split :], 1)
         return self.contrasts.margins(utilities)
@@ -123,8 +140,8 @@ class Problem:
     def pull(self, values: Array) -> Array:
         """Σ w_i A_iᵀ v_i, for (n, d) values."""
         transposed = self.contrasts.by_case(self.contrasts.matrices.swapaxes(1, 2))
-        pulled = np.einsum("njd,nd->nj", transposed, values * self.weights[:, None])
-        structured = self.mix.T @ (pulled.T @ self.covariates)
+        pulled = blocks.apply(transposed, values * self.weights[:, None])
+        structured = np.dot(self._columns, pulled).dot(self.mix).T
         return np.concatenate([structured.ravel(), np.tensordot(pulled, self.dense, 2)])
 
     def rows(self) -> Array:
@@ -137,17 +154,13 @@ class Problem:
 
     def gram(self, precision: Array) -> Array:
         """Σ w_i A_iᵀ T_i A_i, for (n, d, d) matrices T."""
-        if len(parts := self.chunks()) > 1:
-            return parallel.totals(lambda part: [self.take(part).gram(precision[part])], parts)[0]
+        if len(self.chunks()) > 1:
+            return self.add_up(lambda some, cases: [some.gram(precision[cases])])[0]
         weighted = precision * self.weights[:, None, None]
         if self.dense.size:
             rows = self.rows()
             return np.tensordot(rows, weighted @ rows, ([0, 1], [0, 1]))
-        x, classes = self.covariates, len(self.mix)
-        inner = blocks.sandwich(self._loadings.swapaxes(1, 2), weighted).reshape(len(x), -1)
-        halves = (inner.T[:, None, :] * x.T).reshape(-1, len(x)) @ x
-        by_pair = halves.reshape(classes, classes, x.shape[1], x.shape[1])
-        return by_pair.swapaxes(1, 2).reshape(self.size, self.size)
+        return kronecker.gram(self._columns, blocks.sandwich(self._loadings_transposed, weighted))
 
     def project(self, cov: Array) -> Array:
         """A_i V A_iᵀ, as (n, d, d)."""
@@ -156,9 +169,7 @@ class Problem:
         if self.dense.size:
             rows = self.rows()
             return blocks.symmetrised(np.tensordot(rows, cov, 1) @ rows.swapaxes(1, 2))
-        x, classes = self.covariates, len(self.mix)
-        halves = (cov.reshape(-1, x.shape[1]) @ x.T).reshape(classes, x.shape[1], classes, len(x))
-        return blocks.sandwich(self._loadings, np.einsum("jkln,kn->njl", halves, x.T))
+        return blocks.sandwich(self._loadings, kronecker.project(self._columns, cov))
 
     def orthants(self, margins: Array, cov: Array | None = None) -> batch.Batch:
         """The problems N(margins, cov) > 0, where `cov` is (n, d, d), or Λ by default."""

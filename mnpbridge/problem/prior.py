@@ -51,7 +51,7 @@ def read(prior: Any, data: ChoiceData) -> tuple[Basis, str]:
         return _given_basis(prior, data.coefficients), "Gaussian, as given"
     if not checks.is_number(prior):
         raise DataError(
-            f"prior={show(prior)} is not valid. Give None, a positive number, a Prior or 'evidence'."
+            f"prior={show(prior)} is not valid. Give None, a number, a Prior or 'evidence'."
         )
     basis = _given_basis(Prior(scale=prior), data.coefficients)
     _warn_if_dominant(prior, data)
@@ -155,7 +155,9 @@ def _unstructured(mean: Array, root: Any, layout: Coefficients) -> Basis:
 def _require_scales(scale: Array) -> None:
     wrong = ~((scale >= 1e-100) & (scale <= 1e100))
     if wrong.any():
-        raise DataError(f"The prior's scale must be positive and finite, not {show(scale[wrong][0])}.")
+        raise DataError(
+            f"The prior's scale must be positive and finite, not {show(scale[wrong][0])}."
+        )
 
 
 def _by_coefficient(name: str, value: Any, layout: Coefficients, fill: float | None) -> Array:

@@ -34,6 +34,7 @@ def separating_direction(problem: Problem) -> Array | None:
         worst = margins.min(axis=1)
         if worst.min() > -_SLACK * margins.max():
             return direction
-        violated = np.argsort(worst)[: min(count, int((worst < 0).sum()))]
+        violated = np.argpartition(worst, count - 1)[:count]
+        violated = violated[worst[violated] < 0]
         rows = np.vstack([rows, problem.take(violated).rows().reshape(-1, problem.size)])
     return None

@@ -62,7 +62,9 @@ class Specification:
         data, contrasts = self.data, self.contrasts
         utilities = data.coefficients.from_base(data.design.utilities(beta, data.coefficients))
         keys = np.tile(np.arange(len(data.design)), len(beta))
-        cases = contrasts.orthants(contrasts.all_margins(utilities), contrasts.noise(error_covs), keys)
+        cases = contrasts.orthants(
+            contrasts.all_margins(utilities), contrasts.noise(error_covs), keys
+        )
         return batch.log_prob(cases, effort).reshape(len(beta), -1)
 
     def log_likelihood(self, beta: Array, error_cov: Array) -> float:
@@ -88,7 +90,9 @@ class Specification:
         total = x_bar @ omega @ x_bar.T + noise[np.ix_(real.ravel(), real.ravel())]
         s = np.sqrt(np.diag(total))
         delta = omega @ x_bar.T / np.outer(np.sqrt(np.diag(omega)), s)
-        return SUN(self.basis.mean, omega, delta, x_bar @ self.basis.mean / s, total / np.outer(s, s))
+        return SUN(
+            self.basis.mean, omega, delta, x_bar @ self.basis.mean / s, total / np.outer(s, s)
+        )
 
     def warn_of_weak_data(self) -> None:
         """Say where the prior has to do the data's work."""

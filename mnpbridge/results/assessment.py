@@ -39,7 +39,7 @@ def covariance_entries(estimates: Estimates) -> Array:
 
 
 def _doubts_of_pfm(estimates: Estimates) -> tuple[str, ...]:
-    """Linear response shows at no cost that SDs are too small. To show that they are not takes EP."""
+    """Linear response shows for free that SDs are too small. To show they are not takes EP."""
     posterior = estimates.posterior
     assert posterior.response_cov is not None
     ratio = (estimates.sd / np.sqrt(estimates.spec.basis.variances(posterior.response_cov))).min()

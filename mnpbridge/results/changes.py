@@ -48,7 +48,9 @@ def variables_of(data: ChoiceData) -> dict[str, Variable]:
         if kind.kind == "boolean":
             levels = (False, True)
         elif kind.kind == "number" and name in declared:
-            levels = tuple(int(x) if x % 1 == 0 else x for x in np.unique(values[~np.isnan(values)]).tolist())
+            levels = tuple(
+                int(x) if x % 1 == 0 else x for x in np.unique(values[~np.isnan(values)]).tolist()
+            )
         varies = len(levels) > 1 if levels else np.nanmax(values) > np.nanmin(values)
         if varies and name != data.layout.alt:
             is_plain = not levels and uses[name] <= 1 and name not in in_products
@@ -61,11 +63,15 @@ def variables_of(data: ChoiceData) -> dict[str, Variable]:
 def find(variables: Mapping[str, Variable], name: str) -> Variable:
     """The variable of that name."""
     if name not in variables:
-        raise DataError(f"The model has no variable {name!r} that varies. {suggestion(name, variables)}")
+        raise DataError(
+            f"The model has no variable {name!r} that varies. {suggestion(name, variables)}"
+        )
     return variables[name]
 
 
-def set_to(data: ChoiceData, table: Table, name: str, value: Any, alternative: int | None = None) -> Table:
+def set_to(
+    data: ChoiceData, table: Table, name: str, value: Any, alternative: int | None = None
+) -> Table:
     """The table with a variable at one value: everywhere, or for one alternative."""
     given = columns.clean(pd.Series([value]), name)
     new = data.variables[name].conform(given, name)
@@ -74,11 +80,15 @@ def set_to(data: ChoiceData, table: Table, name: str, value: Any, alternative: i
     if isinstance(new, np.ndarray):
         columns.require_finite(new, name)
     column = table.column(name).copy()
-    column[slice(None) if alternative is None else slice(alternative, None, len(data.classes))] = new[0]
+    column[slice(None) if alternative is None else slice(alternative, None, len(data.classes))] = (
+        new[0]
+    )
     return table.with_columns({name: column})
 
 
-def reference_cases(data: ChoiceData, variables: Mapping[str, Variable], at: Any) -> tuple[Table, Array]:
+def reference_cases(
+    data: ChoiceData, variables: Mapping[str, Variable], at: Any
+) -> tuple[Table, Array]:
     """The cases, and their weights, over which `get_margeff(at=...)` averages."""
     table = data.table
     if isinstance(at, Mapping):
@@ -129,7 +139,7 @@ class Differentiator:
     def of(cls, data: ChoiceData, name: str) -> "Differentiator":
         """For the range that was fitted, beyond which a spline or a logarithm may not go."""
         values = data.table.column(name)
-        return cls(data, name, np.nanmin(values), np.nanmax(values), np.nanstd(values))
+        return cls(data, name, np.nanmin(values), np.nanmax(values), float(np.nanstd(values)))
 
     def slopes(self, table: Table, design: Design) -> Design:
         """∂ term / ∂ variable. For an attribute, each alternative's terms in its own value."""

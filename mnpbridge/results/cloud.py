@@ -43,7 +43,9 @@ class Cloud:
     def rescaled(self, position: int, variance: float) -> "Cloud":
         """Each value on the scale where Ω[position, position] is `variance`."""
         ratio = variance / self.error_covs[..., position, position, None]
-        return replace(self, beta=self.beta * np.sqrt(ratio), error_covs=self.error_covs * ratio[..., None])
+        return replace(
+            self, beta=self.beta * np.sqrt(ratio), error_covs=self.error_covs * ratio[..., None]
+        )
 
     def mean(self, values: Array) -> Array:
         """The estimate of a function, from its values (S, ...) over the cloud."""

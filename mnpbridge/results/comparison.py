@@ -42,7 +42,9 @@ class LeaveOneOut(tables.Displayable):
     def summary(self) -> tables.Report:
         """The estimate, and how it was computed."""
         header = [("elpd", f"{self.elpd:.2f}"), ("Std. Err.", f"{self.se:.2f}")]
-        return tables.Report("Leave-One-Out Prediction", header, [], [f"Computed from {self.method}."])
+        return tables.Report(
+            "Leave-One-Out Prediction", header, [], [f"Computed from {self.method}."]
+        )
 
 
 class Criteria:
@@ -50,7 +52,9 @@ class Criteria:
 
     def __init__(self, estimates: Estimates) -> None:
         if estimates.is_mle:
-            raise ValueError("The evidence and loo() need a prior, which 'mle' ignores. Use aic or bic.")
+            raise ValueError(
+                "The evidence and loo() need a prior, which 'mle' ignores. Use aic or bic."
+            )
         if estimates.spec.estimates_cov:
             raise NotImplementedError(
                 "The evidence and loo() are not available with error_cov='full'. Use "
@@ -84,11 +88,15 @@ class Criteria:
             self._warn("loo()")
         data = self._spec.data
         pointwise = pd.Series(self._ep.log_loo, data.table.index, name="elpd", copy=True)
-        return LeaveOneOut(pointwise, data.weights.copy(), "the cavities of expectation propagation")
+        return LeaveOneOut(
+            pointwise, data.weights.copy(), "the cavities of expectation propagation"
+        )
 
     @staticmethod
     def _warn(name: str) -> None:
-        warn(f"{name} comes from EP, which is only rough for so skewed a posterior.", AccuracyWarning)
+        warn(
+            f"{name} comes from EP, which is only rough for so skewed a posterior.", AccuracyWarning
+        )
 
 
 def compare(fits: Mapping[Any, Any]) -> pd.DataFrame:
@@ -97,7 +105,11 @@ def compare(fits: Mapping[Any, Any]) -> pd.DataFrame:
     `log_bayes_factor` and `bayes_factor` are against the highest evidence, and `elpd_diff` and
     its standard error `se_diff` against the highest `elpd`.
     """
-    if not isinstance(fits, Mapping) or not fits or not all(hasattr(f, "loo") for f in fits.values()):
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(hasattr(f, "loo") for f in fits.values())
+    ):
         raise DataError("compare takes a dict from names to the results of fit().")
     loos = {name: fit.loo() for name, fit in fits.items()}
     best = max(loos, key=lambda name: loos[name].elpd)
@@ -118,7 +130,8 @@ def compare(fits: Mapping[Any, Any]) -> pd.DataFrame:
             "se": loos[name].se,
             "elpd_diff": loos[name].elpd - loos[best].elpd,
             "se_diff": _standard_error(
-                loos[name].pointwise.to_numpy() - loos[best].pointwise.to_numpy(), loos[best].weights
+                loos[name].pointwise.to_numpy() - loos[best].pointwise.to_numpy(),
+                loos[best].weights,
             ),
             "evidence_method": fit.evidence_method,
             "loo_method": loos[name].method,

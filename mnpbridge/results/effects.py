@@ -83,13 +83,16 @@ def marginal_effects(
     if len(weights) <= most:
         values = averager.average(table, weights, cloud)
     else:
-        cases = np.sort(np.random.default_rng(0).choice(len(weights), most, p=weights / weights.sum()))
+        cases = np.sort(
+            np.random.default_rng(0).choice(len(weights), most, p=weights / weights.sum())
+        )
         few, centre = (table.take(cases), np.ones(most)), cloud.central()
         values = averager.average(*few, cloud) - averager.average(*few, centre)
         values += averager.average(table, weights, centre)
         notes.append(f"The effects use all cases, and their spread a random {most:,}.")
     flat = (values == 0).all(axis=(0, 1)) & np.repeat(
-        [each.name in averager.differentiators for each in variables], [len(each.labels(data.classes)) for each in variables]
+        [each.name in averager.differentiators for each in variables],
+        [len(each.labels(data.classes)) for each in variables],
     )
     if method == "dydx" and flat.any():
         warn(
@@ -99,7 +102,9 @@ def marginal_effects(
         )
     if any(each.levels for each in variables):
         notes.append("A factor's effect is the discrete change from its first level.")
-    place = at if isinstance(at, str) else ", ".join(f"{name} = {value}" for name, value in at.items())
+    place = (
+        at if isinstance(at, str) else ", ".join(f"{name} = {value}" for name, value in at.items())
+    )
     header = ("Dep. Variable", data.response), ("Method", method), ("At", place)
     classes = np.repeat(np.arange(len(data.classes)), len(labels))
     index = pair_index(data.classes, classes, labels * len(data.classes))
@@ -137,12 +142,14 @@ class _Averager:
                 effects[variable.name] = self._discrete(variable, table, shares, cloud)
         return np.concatenate([effects[each.name] for each in self.variables], axis=2)
 
-    def _derivatives(self, table: Table, design: Design, shares: Array, cloud: Cloud) -> dict[str, Array]:
+    def _derivatives(
+        self, table: Table, design: Design, shares: Array, cloud: Cloud
+    ) -> dict[str, Array]:
         if not self.plain and not self.differentiators:
             return {}
         layout, classes = self.layout, len(self.layout.classes)
         terms = {name: each.slopes(table, design) for name, each in self.differentiators.items()}
-        columns = [each.column for each in self.plain]
+        columns = np.array([each.column for each in self.plain], int)
         plain, others = [], []
         for rows in parallel.slices(len(cloud), 2**18 / (len(design) * classes**2)):
             beta = cloud.beta[rows]
@@ -152,10 +159,14 @@ class _Averager:
             totals = (inputs.T @ slopes.reshape(len(beta), len(design), -1)).swapaxes(1, 2)
             totals = totals.reshape(len(beta), classes, classes, -1)[:, :, layout.others]
             plain.append((totals * beta[:, None, layout.case_at[:, columns]]).sum(axis=2))
-            others.append([self._through(name, table, term, beta, slopes) for name, term in terms.items()])
+            others.append(
+                [self._through(name, table, term, beta, slopes) for name, term in terms.items()]
+            )
         together = np.concatenate(plain)
         effects = {each.name: together[:, :, [j]] for j, each in enumerate(self.plain)}
-        return effects | {name: np.concatenate([part[j] for part in others]) for j, name in enumerate(terms)}
+        return effects | {
+            name: np.concatenate([part[j] for part in others]) for j, name in enumerate(terms)
+        }
 
     def _through(self, name: str, table: Table, terms: Design, beta: Array, slopes: Array) -> Array:
         """The chain rule, through the utilities."""
@@ -163,11 +174,17 @@ class _Averager:
         if self.relative:
             moved *= np.nan_to_num(table.column(name)).reshape(len(terms), -1)
         by_alternative = np.einsum("snlj,snj->slj", slopes, moved)
-        return by_alternative if name in table.attributes else by_alternative.sum(axis=2, keepdims=True)
+        return (
+            by_alternative
+            if name in table.attributes
+            else by_alternative.sum(axis=2, keepdims=True)
+        )
 
     def _discrete(self, variable: Variable, table: Table, shares: Array, cloud: Cloud) -> Array:
         def mean_at(level: Any, alternative: int | None) -> Array:
-            design = self.data.encode(changes.set_to(self.data, table, variable.name, level, alternative))
+            design = self.data.encode(
+                changes.set_to(self.data, table, variable.name, level, alternative)
+            )
             logs = probabilities.log_probabilities(design, self.layout, cloud)
             values = np.where(table.available, logs, 0.0) if self.of_log else np.exp(logs)
             return np.einsum("snl,nl->sl", values, shares)

@@ -55,7 +55,9 @@ class Estimates:
         """The stored draws of β and Ω, or the delta method's steps, on the reported scale."""
         if self.is_mle:
             return self._on_scale(self._steps(1e-5))
-        return self._on_scale(self._cloud(self.theta_draws, self.posterior.error_covs, self._rng(0)))
+        return self._on_scale(
+            self._cloud(self.theta_draws, self.posterior.error_covs, self._rng(0))
+        )
 
     @cached_property
     def mean(self) -> Array:
@@ -138,7 +140,7 @@ class Estimates:
         return chains.diagnose(values.reshape(self.posterior.chains, -1, values.shape[1]))
 
     def sample(self, size: int, rng: np.random.Generator) -> Cloud:
-        """Draws on the reported scale: some of the stored ones, or fresh ones where that is right."""
+        """Draws on the reported scale: some of the stored ones, or else fresh ones."""
         posterior = self.posterior
         checks.require_memory(4 * size * len(self.mean), f"{size:,} draws", "Ask for fewer.")
         stored = 0 if posterior.draws is None else len(posterior.draws)
@@ -208,7 +210,7 @@ class Estimates:
         return replace(self._cloud(theta, error_covs, self._rng(0)), step=step)
 
     def _balanced(self, pairs: int, rng: np.random.Generator) -> Array:
-        """Gaussian draws in mirrored pairs, with exactly the right covariance if there are enough."""
+        """Gaussian draws in mirrored pairs, with exactly the right covariance if enough."""
         white = rng.standard_normal((pairs, len(self.posterior.mean)))
         if pairs >= 2 * white.shape[1]:
             white = np.linalg.qr(white)[0] * np.sqrt(pairs)

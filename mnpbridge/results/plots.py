@@ -10,7 +10,7 @@ from mnpbridge.core.errors import DataError, suggestion
 from mnpbridge.results import changes, probabilities
 from mnpbridge.results.estimates import Estimates
 
-# Okabe and Ito's colours, which stay apart under colour blindness. Markers tell further classes apart.
+# Okabe and Ito's colours, which stay apart under colour blindness. Markers help beyond seven.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS, _DASHES = "osD^vPX<", ("-", "--", ":", "-.")
 _MOST_TERMS, _MOST_TRACES = 25, 8
@@ -51,13 +51,19 @@ def coefficients(frame: pd.DataFrame, alpha: float, terms: Any, ax: Any) -> Any:
     by_term = frame.groupby(level="term", sort=False)
     offsets = 0.7 * ((by_term.cumcount() + 0.5) / by_term["mean"].transform("size") - 0.5)
     for i, (label, part) in enumerate(frame.assign(offset=offsets).groupby(level=0, sort=False)):
-        places = [terms.index(term) for term in part.index.get_level_values("term")] + part["offset"]
+        places = [terms.index(term) for term in part.index.get_level_values("term")] + part[
+            "offset"
+        ]
         colour = COLOURS[i % len(COLOURS)]
         ax.hlines(places, part["lower"], part["upper"], color=colour)
         ax.plot(part["mean"], places, _MARKERS[i % len(_MARKERS)], color=colour, label=plain(label))
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
     ax.set_yticks(range(len(terms)), [plain(term) for term in terms])
-    ax.set(xlabel=f"Coefficient, with {1 - alpha:.0%} interval", ylabel="Term", ylim=(len(terms) - 0.5, -0.5))
+    ax.set(
+        xlabel=f"Coefficient, with {1 - alpha:.0%} interval",
+        ylabel="Term",
+        ylim=(len(terms) - 0.5, -0.5),
+    )
     ax.legend(title="Alternative", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 
@@ -74,7 +80,9 @@ def effect(estimates: Estimates, term: str, alternative: Any, alpha: float, ax: 
         values, term = values[moved :: len(data.classes)], f"{term} of {label}"
     grid = variable.levels or np.linspace(np.nanmin(values), np.nanmax(values), _GRID)
     table, weights = data.table, data.weights
-    if len(weights) > _CURVE_CASES:  # Evenly through the cases, by class, so that the shares are kept.
+    if (
+        len(weights) > _CURVE_CASES
+    ):  # Evenly through the cases, by class, so that the shares are kept.
         order = np.argsort(data.choice, kind="stable")
         marks = (np.arange(_CURVE_CASES) + 0.5) * weights.sum() / _CURVE_CASES
         table = table.take(order[np.searchsorted(np.cumsum(weights[order]), marks)])
@@ -98,7 +106,11 @@ def effect(estimates: Estimates, term: str, alternative: Any, alpha: float, ax: 
         else:
             ax.fill_between(grid, lower[i], upper[i], color=colour, alpha=0.18, linewidth=0)
             ax.plot(grid, mean[i], _DASHES[i % len(_DASHES)], color=colour, label=plain(label))
-    ax.set(xlabel=plain(term), ylabel=f"Average probability, with {1 - alpha:.0%} interval", ylim=(0, None))
+    ax.set(
+        xlabel=plain(term),
+        ylabel=f"Average probability, with {1 - alpha:.0%} interval",
+        ylim=(0, None),
+    )
     ax.legend(title=plain(data.response), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 

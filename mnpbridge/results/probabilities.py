@@ -29,7 +29,9 @@ def seconds_each(layout: Coefficients, cloud: Cloud) -> float:
     return len(layout.classes) * (batch.seconds_each(len(layout.others), effort_for(cloud)) + 3e-8)
 
 
-def by_rows(design: Design, seconds_a_row: float, name: str, function: Callable[[Design], Array]) -> Array:
+def by_rows(
+    design: Design, seconds_a_row: float, name: str, function: Callable[[Design], Array]
+) -> Array:
     """`function` of runs of cases, joined along its first axis."""
     parts = parallel.slices(len(design), min(_TASK_SECONDS / seconds_a_row, 2**15))
     found = parallel.imap(lambda part: function(design.take(part)), parts)
@@ -55,18 +57,24 @@ def log_probabilities(design: Design, layout: Coefficients, cloud: Cloud) -> Arr
     logs = np.empty((len(cloud), len(design), len(layout.classes)))
     for rows in parallel.slices(len(cloud), _TASK_CELLS / logs[0].size):
         for chosen, (_, cases) in enumerate(_each_choice(design, layout, cloud, rows)):
-            logs[rows, :, chosen] = batch.log_prob(cases, effort_for(cloud)).reshape(-1, len(design))
+            logs[rows, :, chosen] = batch.log_prob(cases, effort_for(cloud)).reshape(
+                -1, len(design)
+            )
     return _normalised(logs, design)
 
 
-def log_slopes(design: Design, layout: Coefficients, cloud: Cloud, rows: slice) -> tuple[Array, Array]:
+def log_slopes(
+    design: Design, layout: Coefficients, cloud: Cloud, rows: slice
+) -> tuple[Array, Array]:
     """Log probabilities (S, n, L) and their derivatives in the utilities (S, n, L, L)."""
     shape = (rows.stop - rows.start, len(design))
     logs = np.empty((*shape, len(layout.classes)))
     slopes = np.empty((*logs.shape, len(layout.classes)))
     for chosen, (contrasts, cases) in enumerate(_each_choice(design, layout, cloud, rows)):
         log_prob, gradient = batch.gradients(cases, effort_for(cloud))
-        matrices = np.insert(contrasts.matrices, layout.base, -contrasts.matrices.sum(axis=2), axis=2)
+        matrices = np.insert(
+            contrasts.matrices, layout.base, -contrasts.matrices.sum(axis=2), axis=2
+        )
         by_case = gradient.reshape(*shape, -1).swapaxes(0, 1) @ contrasts.by_case(matrices)
         logs[:, :, chosen], slopes[:, :, chosen] = log_prob.reshape(shape), by_case.swapaxes(0, 1)
     logs = _normalised(logs, design)
@@ -76,7 +84,9 @@ def log_slopes(design: Design, layout: Coefficients, cloud: Cloud, rows: slice) 
 
 
 def _contrasts(design: Design, layout: Coefficients, chosen: int) -> Contrasts:
-    return Contrasts.of(np.full(len(design), chosen), design.available, len(layout.classes), layout.base)
+    return Contrasts.of(
+        np.full(len(design), chosen), design.available, len(layout.classes), layout.base
+    )
 
 
 def _each_choice(
@@ -104,7 +114,9 @@ def _gaussian(estimates: Estimates, design: Design) -> Array:
     cov = utilities.project(estimates.posterior.cov) + spec.basis.unseen_utility_cov(design, layout)
     logs = np.empty((count, len(layout.classes)))
     for chosen in range(len(layout.classes)):
-        choice = replace(utilities, contrasts=_contrasts(design, layout, chosen), keys=0 * utilities.keys)
+        choice = replace(
+            utilities, contrasts=_contrasts(design, layout, chosen), keys=0 * utilities.keys
+        )
         contrasts = choice.contrasts
         total = contrasts.margin_cov(cov) + contrasts.by_case(choice.noise)
         logs[:, chosen] = batch.log_prob(choice.orthants(contrasts.margins(mean), total))

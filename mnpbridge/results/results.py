@@ -16,7 +16,17 @@ from mnpbridge.core.errors import DataError, show, suggestion
 from mnpbridge.core.parallel import serial_blas
 from mnpbridge.core.types import Seed
 from mnpbridge.data.columns import Label, plain_label
-from mnpbridge.results import comparison, effects, exports, plots, prediction, storage, summary, tables, wtp
+from mnpbridge.results import (
+    comparison,
+    effects,
+    exports,
+    plots,
+    prediction,
+    storage,
+    summary,
+    tables,
+    wtp,
+)
 from mnpbridge.results.estimates import Estimates
 
 
@@ -109,7 +119,9 @@ class MNProbitResults(tables.Displayable):
     @serial_blas()
     def llf(self) -> float:
         """The log likelihood at `params`."""
-        estimates = replace(self._estimates, scale=None) if self._estimates.scale else self._estimates
+        estimates = (
+            replace(self._estimates, scale=None) if self._estimates.scale else self._estimates
+        )
         return estimates.spec.log_likelihood(estimates.mean, estimates.error_cov)
 
     @property
@@ -139,7 +151,9 @@ class MNProbitResults(tables.Displayable):
         posterior = self._estimates.posterior
         if not self._estimates.is_mle:
             raise AttributeError(f"{name} belongs to method='mle'. Use conf_int() and loo() here.")
-        return len(posterior.mean) if posterior.joint_root is None else posterior.joint_root.shape[1]
+        return (
+            len(posterior.mean) if posterior.joint_root is None else posterior.joint_root.shape[1]
+        )
 
     def predict(self, data: Any = None) -> pd.DataFrame:
         """Posterior predictive probabilities: one row a case, one column a class.
@@ -153,12 +167,16 @@ class MNProbitResults(tables.Displayable):
         """The probabilities of `predict`, whose `summary_frame()` adds their intervals."""
         if data is None:
             prediction.warn_if_too_diffuse(self._estimates)
-        return prediction.Prediction(self._estimates, self._estimates.spec.data.new_cases(from_r(data)))
+        return prediction.Prediction(
+            self._estimates, self._estimates.spec.data.new_cases(from_r(data))
+        )
 
     def pred_table(self) -> pd.DataFrame:
         """The fitted cases, counted by observed class (rows) and most probable class (columns)."""
         cases = self._estimates.spec.data.new_cases(None)
-        return prediction.confusion(self._estimates, prediction.Prediction(self._estimates, cases).predicted)
+        return prediction.confusion(
+            self._estimates, prediction.Prediction(self._estimates, cases).predicted
+        )
 
     @serial_blas()
     def get_margeff(
@@ -221,15 +239,22 @@ class MNProbitResults(tables.Displayable):
                 f"{suggestion(alternative, labels)}"
             )
         variance = checks.positive_number("variance", variance)
-        scale = labels.index(plain_label(alternative)), float(checks.finite_array("variance", variance))
+        scale = (
+            labels.index(plain_label(alternative)),
+            float(checks.finite_array("variance", variance)),
+        )
         return MNProbitResults(self.model, replace(self._estimates, scale=scale), self.backend)
 
-    def plot_coefficients(self, terms: Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_coefficients(
+        self, terms: Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
         """A figure of the coefficients and their intervals, by class."""
         return plots.coefficients(self.summary_frame(alpha), alpha, terms, ax)
 
     @serial_blas()
-    def plot_effect(self, term: str, *, alternative: Label = None, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_effect(
+        self, term: str, *, alternative: Label = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
         """A figure of the average probabilities against one variable, with bands.
 
         For an attribute, only the value of `alternative` (by default the base) moves.

@@ -50,7 +50,9 @@ def load(path: str | os.PathLike[str], scope: Mapping[str, Any]) -> tuple[Estima
         prior, posterior = saved["prior"], saved["posterior"]
         basis = Basis(prior["mean"], _unpack_block(prior["case"]), _unpack_block(prior["rest"]))
         data = _unpack_data(saved["data"], scope)
-        spec = Specification(data, basis, saved["error_cov"], saved["estimates_cov"], prior["label"])
+        spec = Specification(
+            data, basis, saved["error_cov"], saved["estimates_cov"], prior["label"]
+        )
         posterior["doubts"] = tuple(posterior["doubts"])
         posterior["diagnostics"] = {
             name: tuple(value) if isinstance(value, list) else value

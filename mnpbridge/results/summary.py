@@ -11,7 +11,13 @@ from mnpbridge.problem.error_cov import independent
 from mnpbridge.results import tables
 from mnpbridge.results.estimates import Estimates
 
-_NAMES = {"exact": "exact draws", "pfm": "PFM-B", "ep": "EP", "mcmc": "MCMC", "mle": "max. likelihood"}
+_NAMES = {
+    "exact": "exact draws",
+    "pfm": "PFM-B",
+    "ep": "EP",
+    "mcmc": "MCMC",
+    "mle": "max. likelihood",
+}
 
 
 def coefficient_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
@@ -54,7 +60,9 @@ def report(
 ) -> tables.Report:
     """`fit_rows` are the header's measures of fit."""
     spec, posterior, data = estimates.spec, estimates.posterior, estimates.spec.data
-    blocks, notes = tables.blocks(coefficient_frame(estimates, alpha), alpha, estimates.is_mle, max_rows)
+    blocks, notes = tables.blocks(
+        coefficient_frame(estimates, alpha), alpha, estimates.is_mle, max_rows
+    )
     is_identity = np.array_equal(spec.error_cov, independent(len(spec.error_cov)))
     errors = "estimated" if spec.estimates_cov else "independent" if is_identity else "known"
     if spec.estimates_cov:
@@ -76,8 +84,12 @@ def report(
     ]
     header = left + right + _run_rows(posterior.diagnostics, posterior.draws)
     if (spare := len(header) - 2 * len(left)) > 1:  # Keep the two columns level.
-        header = left + header[len(header) - spare // 2 :] + header[len(left) : len(header) - spare // 2]
-    return tables.Report("Multinomial Probit Regression Results", header, blocks, _notes(estimates) + notes)
+        header = (
+            left + header[len(header) - spare // 2 :] + header[len(left) : len(header) - spare // 2]
+        )
+    return tables.Report(
+        "Multinomial Probit Regression Results", header, blocks, _notes(estimates) + notes
+    )
 
 
 def _run_rows(diagnostics: dict[str, Any], draws: Any) -> list[tuple[str, str]]:
@@ -91,7 +103,11 @@ def _run_rows(diagnostics: dict[str, Any], draws: Any) -> list[tuple[str, str]]:
         "rhat_max": ("Max. R-hat", "{:.3f}"),
     }
     rows = [] if draws is None else [("Draws", f"{len(draws):,}")]
-    return rows + [(name, form.format(diagnostics[key])) for key, (name, form) in shown.items() if key in diagnostics]
+    return rows + [
+        (name, form.format(diagnostics[key]))
+        for key, (name, form) in shown.items()
+        if key in diagnostics
+    ]
 
 
 def _notes(estimates: Estimates) -> list[str]:
@@ -110,11 +126,13 @@ def _notes(estimates: Estimates) -> list[str]:
     base = layout.classes[layout.base]
     if estimates.scale is not None:
         label = layout.classes[layout.others[estimates.scale[0]]]
-        notes.append(f"Scale: the error of {label} less that of {base} has variance {estimates.scale[1]:g}.")
+        notes.append(
+            f"Scale: the error of {label} less that of {base} has variance {estimates.scale[1]:g}."
+        )
     elif estimates.spec.estimates_cov:
         notes.append(
             f"The covariance W is that of the errors' differences from {base}, normalised by "
-            f"tr(inv(S) W) = {len(layout.others)} with S = I + 11': the scale of independent errors "
-            "of variance 1. rescale() gives other scales."
+            f"tr(inv(S) W) = {len(layout.others)} with S = I + 11': the scale of independent "
+            "errors of variance 1. rescale() gives other scales."
         )
     return notes

@@ -85,7 +85,9 @@ class Table(SimpleTable):
             tags = ["th" if j == 0 or (i == 0 and self.headed) else "td" for j in range(len(row))]
             sides = ["left" if align == "l" else "right" for align in self.aligns]
             cells = zip(tags, sides, map(_html, row), strict=True)
-            lines.append("".join(f'<{t} style="text-align:{s}">{cell}</{t}>' for t, s, cell in cells))
+            lines.append(
+                "".join(f'<{t} style="text-align:{s}">{cell}</{t}>' for t, s, cell in cells)
+            )
         return '<table class="simpletable">\n<tr>' + "</tr>\n<tr>".join(lines) + "</tr>\n</table>"
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
@@ -93,7 +95,9 @@ class Table(SimpleTable):
         lines = [" & ".join(map(_latex, row)) + r" \\" for row in self.rows]
         if self.headed:
             lines.insert(1, r"\midrule")
-        body = "\n".join([rf"\begin{{tabular}}{{{self.aligns}}}", r"\toprule", *lines, r"\bottomrule"])
+        body = "\n".join(
+            [rf"\begin{{tabular}}{{{self.aligns}}}", r"\toprule", *lines, r"\bottomrule"]
+        )
         body += "\n\\end{tabular}"
         return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
 
@@ -112,7 +116,11 @@ class Report(Summary):
     """A title, a header of named values, tables and notes."""
 
     def __init__(
-        self, title: str, header: Sequence[tuple[str, str]], tables: Sequence[Table], notes: Sequence[str]
+        self,
+        title: str,
+        header: Sequence[tuple[str, str]],
+        tables: Sequence[Table],
+        notes: Sequence[str],
     ) -> None:
         super().__init__()
         half = -(-len(header) // 2)
@@ -134,19 +142,26 @@ class Report(Summary):
         width = max(WIDTH, *map(_needed, widths.values()))
         lines = [self.title.center(width).rstrip()]
         for i, table in enumerate(self.tables):
-            lines += [("=" if i < 2 else "-") * width, *table.lines(width, widths[tuple(table.rows[0][1:])])]
+            lines += [
+                ("=" if i < 2 else "-") * width,
+                *table.lines(width, widths[tuple(table.rows[0][1:])]),
+            ]
         notes = [textwrap.fill(note, width) for note in self.notes]
         return "\n".join([*lines, "=" * width, *notes])
 
     def as_html(self) -> str:
         """HTML."""
         notes = [f"<p>{_html(note)}</p>" for note in self.notes]
-        return "\n".join([f"<h4>{_html(self.title)}</h4>", *(t.as_html() for t in self.tables), *notes])
+        return "\n".join(
+            [f"<h4>{_html(self.title)}</h4>", *(t.as_html() for t in self.tables), *notes]
+        )
 
     def as_latex(self) -> str:
         """LaTeX, for the booktabs package."""
         title = f"\\begin{{center}}\\textbf{{{_latex(self.title)}}}\\end{{center}}"
-        return "\n\n".join([title, *(t.as_latex_tabular() for t in self.tables), *map(_latex, self.notes)])
+        return "\n\n".join(
+            [title, *(t.as_latex_tabular() for t in self.tables), *map(_latex, self.notes)]
+        )
 
     def as_csv(self) -> str:
         """Comma-separated values."""
@@ -179,7 +194,10 @@ def block(name: str, frame: pd.DataFrame, alpha: float, is_mle: bool) -> Table:
         headings |= {"mean": "coef", "sd": "std err"}
     formats = [_FORMATS.get(column, number) for column in frame.columns]
     rows = [
-        [str(label), *("-" if np.isnan(x) else show(x) for show, x in zip(formats, values, strict=True))]
+        [
+            str(label),
+            *("-" if np.isnan(x) else show(x) for show, x in zip(formats, values, strict=True)),
+        ]
         for label, values in zip(frame.index, frame.to_numpy(), strict=True)
     ]
     heading = [name, *(headings.get(column, column) for column in frame.columns)]

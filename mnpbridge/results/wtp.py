@@ -33,7 +33,9 @@ class WillingnessToPay(tables.Displayable):
         """A block for each class, and one for the shared terms."""
         blocks, notes = tables.blocks(self.summary_frame(alpha), alpha, is_mle=False)
         meaning = f"Each value is the rise in {self._price} that offsets one more unit of the term."
-        return tables.Report("Willingness to Pay", [("Price", self._price)], blocks, [meaning, *notes])
+        return tables.Report(
+            "Willingness to Pay", [("Price", self._price)], blocks, [meaning, *notes]
+        )
 
 
 def willingness_to_pay(estimates: Estimates, price: str) -> WillingnessToPay:
@@ -41,7 +43,9 @@ def willingness_to_pay(estimates: Estimates, price: str) -> WillingnessToPay:
     layout = estimates.spec.data.coefficients
     if price not in layout.shared_terms:
         hint = suggestion(price, layout.shared_terms) if layout.shared_terms else "This has none."
-        raise DataError(f"The price must be a term with a shared coefficient, and {price!r} is not. {hint}")
+        raise DataError(
+            f"The price must be a term with a shared coefficient, and {price!r} is not. {hint}"
+        )
     at = layout.shared_at[list(layout.shared_terms).index(price)]
     count = len(estimates.theta_draws) if estimates.has_quantiles else 20_000
     beta = estimates.sample(count, np.random.default_rng(estimates.key)).beta

@@ -27,7 +27,9 @@ def compare(sides: Sides) -> Section:
     try:
         sides.r.label("exact")
         problem = sides.cases(section, _affordable(sides.spec.problem))
-        fits = sides.both(section, lambda backend: algorithm1.fit(problem, Run(DRAWS, sides.rng, backend), 120))
+        fits = sides.both(
+            section, lambda backend: algorithm1.fit(problem, Run(DRAWS, sides.rng, backend), 120)
+        )
     except (BackendUnavailableError, RError, TooExpensiveError) as error:
         return section.skip(error)
     names, offset, matrix = sides.coefficients(section)
@@ -40,32 +42,38 @@ def compare(sides: Sides) -> Section:
     section.draws = {str(name): (python[:, j], r[:, j]) for j, name in enumerate(names)}
     section.rows = two_samples(names, python, r)
     section.notes.append(
-        f"{DRAWS:,} draws each, by tilting and by {fits[1].diagnostics['sampler']} (effective size "
-        f"at least {min(effective, DRAWS):,.0f}). Means and variances differ in Monte Carlo standard "
-        "errors. 'cdf' shows the medians, and the Kolmogorov-Smirnov statistic at the effective sizes. "
-        f"Correct code fails any of these tests with probability {LEVEL}."
+        f"{DRAWS:,} draws each, by tilting and by {fits[1].diagnostics['sampler']} (effective "
+        f"size at least {min(effective, DRAWS):,.0f}). Means and variances differ in Monte Carlo "
+        "standard errors. 'cdf' shows the medians, and the Kolmogorov-Smirnov statistic at the "
+        f"effective sizes. Correct code fails any of these tests with probability {LEVEL}."
     )
     return section
 
 
 def two_samples(names: list[str], python: Array, r: Array) -> list[Row]:
-    """Three tests for each column, allowing for autocorrelation and, by Bonferroni, for their number."""
+    """Three tests for each column, allowing for autocorrelation and for their number."""
     level, rows = LEVEL / (3 * len(names)), []
     for kind, transform in (("mean", lambda x: x), ("var", lambda x: (x - x.mean(axis=0)) ** 2)):
         a, b = transform(python), transform(r)
         error = np.sqrt(sum(x.var(axis=0) / _effective(x) for x in (a, b)))
         a, b = a.mean(axis=0), b.mean(axis=0)
         rows += [
-            judged(f"{kind} {name}", a[j], b[j], (a[j] - b[j]) / error[j], -special.ndtri(level / 2))
+            judged(
+                f"{kind} {name}", a[j], b[j], (a[j] - b[j]) / error[j], -special.ndtri(level / 2)
+            )
             for j, name in enumerate(names)
         ]
     scale = (1 / _effective(python) + 1 / _effective(r)) ** -0.5
     for j, name in enumerate(names):
         a, b = np.sort(python[:, j]), np.sort(r[:, j])
         pooled = np.concatenate([a, b])
-        gap = np.searchsorted(a, pooled, "right") / len(a) - np.searchsorted(b, pooled, "right") / len(b)
+        gap = np.searchsorted(a, pooled, "right") / len(a) - np.searchsorted(
+            b, pooled, "right"
+        ) / len(b)
         statistic = scale[j] * np.abs(gap).max()
-        rows.append(judged(f"cdf {name}", np.median(a), np.median(b), statistic, special.kolmogi(level)))
+        rows.append(
+            judged(f"cdf {name}", np.median(a), np.median(b), statistic, special.kolmogi(level))
+        )
     return rows
 
 

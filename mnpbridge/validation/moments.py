@@ -27,17 +27,23 @@ def compare(sides: Sides, section: Section, problems: batch.Batch) -> Section:
         for i in np.argsort(-sizes.max(axis=1), kind="stable")[:_SHOWN]:
             entry = np.unravel_index(sizes[i].argmax(), python.shape[1:])
             label = f"block {i + 1}, {name}[{','.join(str(k + 1) for k in entry)}]"
-            row = judged(label, python[i][entry], r[i][entry], gaps[i, sizes[i].argmax()], tolerance)
+            row = judged(
+                label, python[i][entry], r[i][entry], gaps[i, sizes[i].argmax()], tolerance
+            )
             if row.verdict != PASS:
-                row = _settle(row, *_simulate(problems, i, entry, sides.rng), unit[i][entry], section)
+                row = _settle(
+                    row, *_simulate(problems, i, entry, sides.rng), unit[i][entry], section
+                )
             section.rows.append(row)
     section.notes.append(
-        f"Of {len(sd):,} blocks, those that differ most are shown. Differences are in truncated SDs."
+        f"Of {len(sd):,} blocks, those that differ most are shown, in truncated SDs."
     )
     return section
 
 
-def _simulate(problems: batch.Batch, i: int, entry: tuple, rng: np.random.Generator) -> tuple[float, float]:
+def _simulate(
+    problems: batch.Batch, i: int, entry: tuple, rng: np.random.Generator
+) -> tuple[float, float]:
     """A mean or a covariance from exact draws, and its standard error."""
     cov = problems.cov[problems.cov_index()[i]]
     draws: Array = orthant.sample(problems.mean[i], cov, _SIMULATED, rng)[:, entry]

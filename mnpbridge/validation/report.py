@@ -41,7 +41,7 @@ class ValidationReport(tables.Displayable):
         return not self.verdicts[FAIL] and not self.verdicts[NOT_RUN]
 
     def summary_frame(self) -> pd.DataFrame:
-        """One row a check: `check`, `quantity`, `python`, `r`, `difference`, `tolerance`, `verdict`."""
+        """One row a check: check, quantity, python, r, difference, tolerance and verdict."""
         rows = [(section.title, *row) for section in self._sections for row in section.rows]
         return pd.DataFrame(rows, columns=["check", *Row._fields])
 
@@ -50,14 +50,22 @@ class ValidationReport(tables.Displayable):
         counts = self.verdicts
         outcome = "FAILED" if counts[FAIL] else "incomplete" if counts[NOT_RUN] else "passed"
         header = [("Model", self.name), ("Result", outcome)]
-        header += [(f"Checks, {verdict}", str(counts[verdict])) for verdict in (PASS, FAIL, R_OFF, NOT_RUN)]
+        header += [
+            (f"Checks, {verdict}", str(counts[verdict])) for verdict in (PASS, FAIL, R_OFF, NOT_RUN)
+        ]
         blocks, notes = [], []
         for section in self._sections:
             heading = [section.title, "Python", "R", "difference", "tolerance", "verdict"]
-            rows = [[row.quantity, *map(tables.number, row[1:5]), row.verdict] for row in section.rows]
+            rows = [
+                [row.quantity, *map(tables.number, row[1:5]), row.verdict] for row in section.rows
+            ]
             blocks.append(tables.Table([heading, *rows], "lrrrrr"))
-            times = ", ".join(f"{side} {seconds:.2g} s" for side, seconds in section.seconds.items())
-            notes.append(" ".join([f"{section.title}{f' ({times})' if times else ''}:", *section.notes]))
+            times = ", ".join(
+                f"{side} {seconds:.2g} s" for side, seconds in section.seconds.items()
+            )
+            notes.append(
+                " ".join([f"{section.title}{f' ({times})' if times else ''}:", *section.notes])
+            )
         return tables.Report("Python against R", [*header, *self.versions.items()], blocks, notes)
 
     def plot(self, coefficient: str | None = None, *, ax: Any = None) -> Any:
@@ -83,9 +91,17 @@ class ValidationReport(tables.Displayable):
             places = i + 0.5 * ((np.arange(len(shares)) + 0.5) / len(shares) - 0.5)
             ax.plot(places, np.maximum(shares, 1e-6), "o", color=plots.COLOURS[i], markersize=4)
         ax.axhline(1, color="0.3", linestyle="--", linewidth=1, label="tolerance")
-        names = [section.title + "\n(not run)" * (section.rows[0].verdict == NOT_RUN) for section in self._sections]
+        names = [
+            section.title + "\n(not run)" * (section.rows[0].verdict == NOT_RUN)
+            for section in self._sections
+        ]
         ax.set_xticks(range(len(names)), [name.replace("d m", "d\nm") for name in names])
-        ax.set(xlabel="Check", ylabel="|Python − R| / tolerance", yscale="log", xlim=(-0.5, len(names) - 0.5))
+        ax.set(
+            xlabel="Check",
+            ylabel="|Python − R| / tolerance",
+            yscale="log",
+            xlim=(-0.5, len(names) - 0.5),
+        )
         ax.set_ylim(5e-7, max(30, ax.get_ylim()[1]))
         ax.legend(frameon=False, loc="upper right")
 
@@ -112,8 +128,17 @@ class ValidationReport(tables.Displayable):
 
 def _plot_densities(ax: Any, name: str, python: Any, r: Any) -> None:
     edges = np.histogram_bin_edges(np.concatenate([python, r]), 40)
-    for label, values, colour, dash in zip(("Python", "R"), (python, r), plots.COLOURS, ("-", "--"), strict=False):
-        ax.stairs(np.histogram(values, edges, density=True)[0], edges, color=colour, linestyle=dash, label=label, linewidth=1.5)
+    for label, values, colour, dash in zip(
+        ("Python", "R"), (python, r), plots.COLOURS, ("-", "--"), strict=False
+    ):
+        ax.stairs(
+            np.histogram(values, edges, density=True)[0],
+            edges,
+            color=colour,
+            linestyle=dash,
+            label=label,
+            linewidth=1.5,
+        )
     ax.set(xlabel=name, ylabel="Density of the draws")
     ax.legend(frameon=False)
 

@@ -23,14 +23,18 @@ from mnpbridge.validation.sides import Sides
 
 
 @serial_blas()
-def validate(model: MNProbit, backend: str | backends.RBackend = "r", seed: Seed = None) -> ValidationReport:
+def validate(
+    model: MNProbit, backend: str | backends.RBackend = "r", seed: Seed = None
+) -> ValidationReport:
     """Compare Python with R on this model: truncated moments, PFM-B, and Algorithm 1's draws.
 
     A model that is too large for R is checked on a subsample. What needs a missing R package is
     reported as not run, and the report has then not `passed`.
     """
     if not isinstance(model, MNProbit):
-        raise TypeError(f"validate takes an MNProbit, not {type(model).__name__}. Use results.model.")
+        raise TypeError(
+            f"validate takes an MNProbit, not {type(model).__name__}. Use results.model."
+        )
     r = backends.resolve(backend)
     if not isinstance(r, backends.RBackend):
         raise ValueError("validate compares Python with R: backend must be 'r' or an RBackend.")
@@ -74,7 +78,9 @@ def _models() -> list[tuple[str, MNProbit]]:
         return frame.assign(y=rng.permutation(np.resize(list(classes), count)))
 
     correlated = 0.5 ** np.abs(np.subtract.outer(range(4), range(4)))
-    offers = pd.DataFrame({"case": np.repeat(range(30), 3), "alt": list("abc") * 30, "x": rng.normal(size=90)})
+    offers = pd.DataFrame(
+        {"case": np.repeat(range(30), 3), "alt": list("abc") * 30, "x": rng.normal(size=90)}
+    )
     utility = offers["x"] + rng.normal(size=90)
     offers["y"] = utility == utility.groupby(offers["case"]).transform("max")
     offers = offers[offers["y"] | (offers.index % 7 > 0)]
@@ -83,6 +89,9 @@ def _models() -> list[tuple[str, MNProbit]]:
         return [
             ("2 classes, few cases", MNProbit.from_formula("y ~ .", cases(5, 1, "ab"), prior=2)),
             ("3 classes, wide", MNProbit.from_formula("y ~ .", cases(6, 6, "abc"), prior=5)),
-            ("4 classes, correlated", MNProbit.from_formula("y ~ .", cases(40, 1, "abcd"), error_cov=correlated)),
+            (
+                "4 classes, correlated",
+                MNProbit.from_formula("y ~ .", cases(40, 1, "abcd"), error_cov=correlated),
+            ),
             ("choice sets", MNProbit.from_long("y ~ x", offers, "case", "alt")),
         ]

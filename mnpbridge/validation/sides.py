@@ -50,6 +50,8 @@ class Sides:
         if len(shown) < len(index):
             section.notes.append(f"{len(shown)} of the {len(index):,} coefficients are compared.")
         if self.spec.problem.size < len(index):
-            section.notes.append("Variance that is purely the prior's, and so the same, is left out.")
+            section.notes.append(
+                "Variance that is purely the prior's, and so the same, is left out."
+            )
         names = [f"{alternative}: {term}" for alternative, term in index[shown]]
         return names, basis.mean[shown], basis.linear(np.eye(self.spec.problem.size))[:, shown]

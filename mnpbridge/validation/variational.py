@@ -42,7 +42,10 @@ def compare(sides: Sides) -> list[Section]:
     try:
         # Newton's method reaches Algorithm 2's optimum in a tenth of the calls to R.
         ours, theirs = sides.both(
-            fits, lambda backend: pfm.fit(problem, Run(0, sides.rng, backend), solver="newton", maxiter=25)
+            fits,
+            lambda backend: pfm.fit(
+                problem, Run(0, sides.rng, backend), solver="newton", maxiter=25
+            ),
         )
     except RError as error:
         return [blocks, fits.skip(error)]
@@ -62,16 +65,24 @@ def compare(sides: Sides) -> list[Section]:
 
 
 def _means_and_sds(fit: Posterior, offset: Array, matrix: Array) -> Array:
-    return np.array([offset + fit.mean @ matrix, np.sqrt(((fit.cov @ matrix) * matrix).sum(axis=0))])
+    return np.array(
+        [offset + fit.mean @ matrix, np.sqrt(((fit.cov @ matrix) * matrix).sum(axis=0))]
+    )
 
 
 def _settle(
-    section: Section, problem: Problem, ours: Posterior, linear: tuple[Array, Array], rng: np.random.Generator
+    section: Section,
+    problem: Problem,
+    ours: Posterior,
+    linear: tuple[Array, Array],
+    rng: np.random.Generator,
 ) -> None:
-    """With R's moments shown to be off, Python's fit is right if exact draws from it agree with it."""
+    """With R's moments off, Python's fit is right if exact draws from it agree with it."""
     drawn = Posterior.from_draws("pfm", pfm.draws(problem, ours, _SIMULATED, rng))
     python, simulated = (_means_and_sds(fit, *linear) for fit in (ours, drawn))
-    confirmed = (np.abs(python - simulated) < 5 * python[1] / np.sqrt(_SIMULATED)).ravel() & ours.converged
+    confirmed = (
+        np.abs(python - simulated) < 5 * python[1] / np.sqrt(_SIMULATED)
+    ).ravel() & ours.converged
     section.rows = [
         row._replace(verdict=R_OFF) if row.verdict == FAIL and is_confirmed else row
         for row, is_confirmed in zip(section.rows, confirmed, strict=True)

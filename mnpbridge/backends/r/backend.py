@@ -104,7 +104,9 @@ def _forecast(mean: Array, cov: Array, size: int) -> tuple[float, float]:
     return size / rate * (1e-6 + 6e-8 * dim + 1e-10 * dim**2), rate
 
 
-def _by_rejection(mean: Array, cov: Array, size: int, rate: float, rng: np.random.Generator, weighed: bool) -> Array:
+def _by_rejection(
+    mean: Array, cov: Array, size: int, rate: float, rng: np.random.Generator, weighed: bool
+) -> Array:
     """In short calls, which bounds R's memory and lets Ctrl-C through."""
     parts = parallel.slices(size, 5e6 * rate / len(mean))
     runs = []

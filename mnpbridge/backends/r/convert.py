@@ -11,12 +11,14 @@ from mnpbridge.core.types import Array
 
 
 def from_r(data: Any) -> Any:
-    """An R data.frame, matrix or vector as pandas' or NumPy's own. Anything else is returned as is."""
+    """An R data.frame, matrix or vector as pandas' or NumPy's own; anything else as it is."""
     if not any(kind.__module__.startswith("rpy2.") for kind in type(data).__mro__):
         return data
     with session.lock:
         if "dim" in data.list_attrs():
-            return session.numbers("as.numeric", data).reshape(tuple(data.do_slot("dim")), order="F")
+            return session.numbers("as.numeric", data).reshape(
+                tuple(data.do_slot("dim")), order="F"
+            )
         names, rows, described = session.call("describe_frame", data)
         columns = [_column(column) for column in described]
         if not len(names):

@@ -93,7 +93,7 @@ def _to_r(rinterface: Any, value: Any) -> Any:
     if isinstance(value, str | list):
         return rinterface.StrSexpVector([value] if isinstance(value, str) else value)
     array = np.asarray(value, float)
-    vector = rinterface.FloatSexpVector.from_memoryview(memoryview(array.flatten(order="F")))
+    vector = rinterface.FloatSexpVector.from_memoryview(array.flatten(order="F").data)
     if array.ndim == 2:  # A vector must have no dim, or MomTrunc finds it non-conformable.
         vector.do_slot_assign("dim", rinterface.IntSexpVector(array.shape))
     return vector
