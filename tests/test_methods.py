@@ -18,6 +18,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import mnpbridge as mnp
 from benchmarks import calibration
 from mnpbridge.inference import covariance, envelope, simulated
+from mnpbridge.inference.arrangement import arrange
 
 
 def small(count=40, **options):
@@ -40,7 +41,8 @@ def test_gradient_of_the_simulated_posterior():
         model = mnp.MNProbit.from_long(
             "chosen ~ price", data, "id", "mode", prior=mnp.Prior(mean=0.2, scale=1)
         )
-    target = simulated.target(model._spec.problem, estimates_cov=True)
+    target = arrange(model._spec.problem, np.full(5, 2.0), np.eye(4) + 1)
+    assert target.tilts.any()
     work, point = simulated.scratch(target, 1), np.random.default_rng(0).normal(0, 0.3, 5 + 9)
     gradient = np.zeros(len(point))
 
@@ -143,6 +145,17 @@ def test_auto_leaves_ep_for_mcmc_when_a_cell_is_empty():
     assert results.method == "mcmc"
     assert "EP cannot be trusted" in " ".join(results.summary().notes)
     assert (ep.bse / results.bse).min() < 0.9
+
+
+def test_mcmc_mixes_and_is_right_with_very_surprising_cases():
+    data = simulate.offers(600, modes=list("abcd"))
+    data.loc[data["chosen"] & (data["id"] < 103), "price"] = 15.0
+    with ignoring(mnp.DataWarning):
+        model = mnp.MNProbit.from_long("chosen ~ price", data, "id", "mode")
+    exact, mcmc = model.fit("exact", seed=0), model.fit("mcmc", seed=0)
+    assert mcmc.diagnostics["ess_bulk_min"] > 2000
+    assert ((exact.params - mcmc.params) / exact.bse).abs().max() < 4 * np.sqrt(1 / 4000 + 1 / 2000)
+    assert_allclose(mcmc.bse, exact.bse, rtol=0.07)
 
 
 def test_ep_and_mcmc_agree_with_ten_classes():

@@ -114,7 +114,9 @@ def test_batches_broadcast(dim):
     found, one = orthant.moments(mean, cov), orthant.moments(mean[2, 0], cov[1])
     assert [each.shape for each in found] == [(4, 3), (4, 3, dim), (4, 3, dim, dim)]
     assert_allclose(found.cov[2, 1], one.cov, atol=1e-10)
-    assert orthant.sample(mean, cov, 5, seed=0).shape == (5, 4, 3, dim)
+    draws = orthant.sample(mean, cov, 5000, seed=0)
+    assert draws.shape == (5000, 4, 3, dim)
+    assert_draws_match(draws[:, 2, 1], one.mean, one.cov)
     assert orthant.moments(np.zeros((0, dim)), cov[0]).mean.shape == (0, dim)
 
 

@@ -15,7 +15,8 @@ from mnpbridge.core.jit import kernel, variable
 from mnpbridge.core.types import Array
 from mnpbridge.core.vectors import add_multiple, add_rows, copy, dot
 from mnpbridge.inference import simulated
-from mnpbridge.inference.simulated import Scratch, Target
+from mnpbridge.inference.arrangement import Target
+from mnpbridge.inference.simulated import Scratch
 
 _ACCEPTANCE = 0.85
 _SHORTEST, _LONGEST = 1.1, 2.8

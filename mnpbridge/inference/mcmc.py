@@ -11,6 +11,7 @@ from mnpbridge.core import chains as diagnostics
 from mnpbridge.core import checks, parallel, progress
 from mnpbridge.core.types import Array
 from mnpbridge.inference import collapsed, covariance, ep, hamiltonian, latent, simulated
+from mnpbridge.inference.arrangement import Target, arrange
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.problem.dual import Problem, invert
 
@@ -38,7 +39,7 @@ def fit(
     if problem.size >= problem.constraints:
         return _collapsed(problem, run, schedule)
     start = ep.approximate(problem, tol=0.02, maxiter=100)
-    target = simulated.target(problem, estimates_cov=False)
+    target = arrange(problem, start.mean, None)
     draws, found = _hamiltonian(target, start.mean, start.cov, run, schedule, learns_metric=False)
     return Posterior.from_draws("mcmc", draws, chains=schedule.chains, diagnostics=found)
 
@@ -56,8 +57,11 @@ def fit_full(
     classes, size = len(problem.mix), problem.size
     guess = np.eye(size + covariance.count(classes)) / math.sqrt(len(problem))
     guess[:size, :size] = np.linalg.inv(latent.Conditional.of(problem).precision_factor)
-    target = simulated.target(problem, estimates_cov=True)
-    mode, cov = hamiltonian.laplace(target, np.zeros(len(guess)), guess)
+    mode = np.zeros(len(guess))
+    for _ in range(3):  # The best arrangement depends on the mode, which depends a little on it.
+        target = arrange(problem, mode[:size], covariance.matrices(mode[None, size:], classes)[0])
+        mode, cov = hamiltonian.laplace(target, mode, guess)
+        guess = np.linalg.cholesky(cov).T
     points, found = _hamiltonian(target, mode, cov, run, schedule, learns_metric=True)
     draws, error_covs = points[:, :size].copy(), covariance.matrices(points[:, size:], classes)
     return Posterior.from_draws(
@@ -108,7 +112,7 @@ def _in_rounds(
 
 
 def _hamiltonian(
-    target: simulated.Target,
+    target: Target,
     mean: Array,
     cov: Array,
     run: Run,

@@ -10,29 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import parallel
 from mnpbridge.core.elementary import exp, log, uniform
 from mnpbridge.core.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
 from mnpbridge.core.vectors import add_multiple, add_rows, add_up, cholesky, copy, dot, fill
 from mnpbridge.inference import covariance
+from mnpbridge.inference.arrangement import SEGMENT, Target
 from mnpbridge.orthant.normal import log_cdf_and_hazard, quantile_slopes, truncated_quantiles
-from mnpbridge.problem.dual import Problem
 
 POINTS = 4
-_SEGMENT = 64
 _BOUND, _DRAW, _SLOPE, _ADJOINT = range(4)
 _ROOT, _ROOT_GRADIENT, _LOADING, _FACTOR, _FACTOR_GRADIENT = range(5)
-
-
-class Target(NamedTuple):
-    """The problem with its cases sorted by pattern, and margins laid out as d rows of n."""
-
-    rows: Array  # (q, d·n)
-    offset: Array  # (d·n,)
-    segments: Array  # (S, 4): the first case, the count, the pattern and its size
-    contrasts: Array  # (m, d, J) D times the Cholesky factor of Ω, or of S if Ω is estimated
-    prior_df: float
 
 
 class Scratch(NamedTuple):
@@ -46,30 +34,9 @@ class Scratch(NamedTuple):
     squares: Array  # (5, J, J)
 
 
-def target(problem: Problem, estimates_cov: bool) -> Target:
-    """The weights must be 1."""
-    problem = problem.take(np.argsort(problem.contrasts.pattern, kind="stable"))
-    contrasts, classes = problem.contrasts, len(problem.mix)
-    found = zip(*np.unique(contrasts.pattern, return_index=True, return_counts=True), strict=True)
-    segments = [
-        (first + part.start, part.stop - part.start, pattern, contrasts.sizes[pattern])
-        for pattern, first, count in found
-        for part in parallel.slices(count, _SEGMENT)
-        if contrasts.sizes[pattern]
-    ]
-    root = covariance.frame(classes) if estimates_cov else np.linalg.cholesky(problem.error_cov)
-    return Target(
-        np.ascontiguousarray(problem.rows().T).reshape(problem.size, -1),
-        problem.offset.T.flatten(),
-        np.array(segments, np.int64).reshape(-1, 4),
-        contrasts.matrices @ root,
-        covariance.prior_df(classes),
-    )
-
-
 def scratch(of: Target, key: int) -> Scratch:
     """Memory for a chain, with random shifts to start from."""
-    (dim, classes), width = of.contrasts.shape[1:], _SEGMENT * POINTS + 8
+    (dim, classes), width = of.contrasts.shape[1:], SEGMENT * POINTS + 8
     cases = len(of.offset) // dim
     work = Scratch(
         np.zeros((2, dim, cases * POINTS)),
@@ -99,9 +66,9 @@ def log_density(of: Target, point: Array, gradient: Array, side: int, work: Scra
     for segment in of.segments:
         if not _factorise(of.contrasts[segment[2]], segment[3], work):
             return -np.inf
-        _forward(segment[0], segment[1], segment[3], side, work)
+        _forward(segment[0], segment[1], segment[3], of.tilts[segment[2]], side, work)
         if side == 0:
-            _backward(segment[0], segment[1], segment[3], work)
+            _backward(segment[0], segment[1], segment[3], of.tilts[segment[2]], work)
             if len(point) > size:
                 _add_root_gradient(of.contrasts[segment[2]], segment[3], work)
     value = add_up(work.log_probs[side], work.log_probs.shape[1]) - 0.5 * dot(point, point, size)
@@ -158,7 +125,7 @@ def _factorise(contrast: Array, size: int, work: Scratch) -> bool:
 
 
 @routine
-def _forward(first: int, cases: int, size: int, side: int, work: Scratch) -> None:
+def _forward(first: int, cases: int, size: int, tilts: Array, side: int, work: Scratch) -> None:
     """Each case's log estimate, and its points' shares of it."""
     factor, count, stride = work.squares[_FACTOR], cases * POINTS, work.log_probs.shape[1]
     weight, log_cdf, out = work.weights[0], work.weights[1], work.log_probs[side, first:]
@@ -169,8 +136,9 @@ def _forward(first: int, cases: int, size: int, side: int, work: Scratch) -> Non
         for i in range(count):
             bound[i] = margins[i // POINTS]
         add_rows(bound, factor[k], work.lanes[_DRAW], k, count)
+        shift = tilts[k]
         for i in range(count):
-            bound[i] *= inverse
+            bound[i] = bound[i] * inverse + shift
         if k == size - 1:
             for i in range(count):
                 log_cdf[i], hazard[i] = log_cdf_and_hazard(bound[i])
@@ -180,6 +148,9 @@ def _forward(first: int, cases: int, size: int, side: int, work: Scratch) -> Non
             if side == 0:
                 quantile_slopes(bound, level, log_cdf, x, count, hazard, work.lanes[_SLOPE, k])
         add_multiple(weight, 1.0, log_cdf, count)
+        for i in range(count if shift else 0):
+            weight[i] -= shift * (x[i] + 0.5 * shift)
+            x[i], bound[i] = x[i] + shift, bound[i] - shift
     for i in range(cases):
         peak = weight[i * POINTS]
         for j in range(1, POINTS):
@@ -206,7 +177,7 @@ def _sum_by_case(values: Array, cases: int, out: Array) -> None:
 
 
 @routine
-def _backward(first: int, cases: int, size: int, work: Scratch) -> None:
+def _backward(first: int, cases: int, size: int, tilts: Array, work: Scratch) -> None:
     """The gradient in the margins and in the Cholesky factor, from the last coordinate back."""
     factor, factor_gradient = work.squares[_FACTOR], work.squares[_FACTOR_GRADIENT]
     count, stride = cases * POINTS, work.log_probs.shape[1]
@@ -214,6 +185,7 @@ def _backward(first: int, cases: int, size: int, work: Scratch) -> None:
     for k in range(size - 1, -1, -1):
         adjoint, slope, inverse = work.lanes[_ADJOINT, k], work.lanes[_SLOPE, k], 1.0 / factor[k, k]
         fill(passed, 0.0, count)
+        add_multiple(passed, -tilts[k], weight, count if tilts[k] else 0)
         for j in range(k + 1, size):
             add_multiple(passed, factor[j, k], work.lanes[_ADJOINT, j], count)
         for i in range(count):

@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mnpbridge.core import checks
+from mnpbridge.core import checks, parallel
+from mnpbridge.core.elementary import new_key
 from mnpbridge.core.errors import AccuracyWarning, DataError, TooExpensiveError, warn
 from mnpbridge.core.types import Array, Seed
 from mnpbridge.orthant import batch, rejection
 from mnpbridge.orthant.batch import Batch, Effort, Moments
+from mnpbridge.orthant.tilt import LOWEST_LOG_PROB
 
 MAX_DIM = 2000
-# A log weight of this size has lost all but five digits after the point.
-_LOWEST_LOG_PROB = -1e10
+# Up to here the acceptance rate is high, so a batch needs no pilot for each problem.
+_SMALL_DIM = 20
 
 
 def moments(mean: ArrayLike, cov: ArrayLike) -> Moments:
@@ -52,7 +54,7 @@ def sample(
     """Exact, independent draws of N(mean, cov) given z > 0, as (size, d).
 
     With a batch of problems the result is (size, ..., d). Raises `TooExpensiveError` if the
-    draws for one problem are forecast to take more than `max_seconds`.
+    draws for one large problem are forecast to take more than `max_seconds`.
 
     >>> bool((sample([-5.0, 1.0], np.eye(2), 1000, seed=1) > 0).all())
     True
@@ -63,10 +65,21 @@ def sample(
     count, dim = problems.mean.shape
     checks.require_memory(size * count * dim, f"{size:,} draws", "Ask for fewer.")
     draws = np.empty((size, count, dim))
-    for i, which in enumerate(problems.cov_index() if size else []):
-        sampler = rejection.Sampler(problems.mean[i], problems.cov[which])
-        _require_in_range(sampler.log_bound)
-        draws[:, i] = sampler.sample(size, rng, max_seconds)[0]
+    which, key = problems.cov_index(), new_key(rng)
+
+    def draw_some(part: slice) -> None:
+        cov = problems.cov[which[part]]
+        draws[:, part] = rejection.sample_each(
+            problems.mean[part], cov, size, key, part.start
+        ).swapaxes(0, 1)
+
+    if size and count > 1 and dim <= _SMALL_DIM:
+        parallel.each(draw_some, parallel.slices(count, 2**18 / ((size + 100) * dim)))
+    elif size:
+        for i in range(count):
+            sampler = rejection.Sampler(problems.mean[i], problems.cov[which[i]])
+            _require_in_range(sampler.log_bound)
+            draws[:, i] = sampler.sample(size, rng, max_seconds)[0]
     return draws.reshape(size, *shape, dim)
 
 
@@ -90,10 +103,10 @@ def _solve(mean: ArrayLike, cov: ArrayLike, with_moments: bool) -> tuple[Moments
 
 
 def _require_in_range(lowest: float) -> None:
-    if not lowest > _LOWEST_LOG_PROB:
+    if not lowest > LOWEST_LOG_PROB:
         raise DataError(
             f"The orthant is too far from the mean for double precision: its log probability is "
-            f"about {lowest:.2g}, and the limit is {_LOWEST_LOG_PROB:g}."
+            f"about {lowest:.2g}, and the limit is {LOWEST_LOG_PROB:g}."
         )
 
 

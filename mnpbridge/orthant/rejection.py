@@ -77,9 +77,8 @@ class Sampler:
     def __init__(self, mean: Array, cov: Array) -> None:
         self.dim = dim = len(mean)
         require_memory(3 * dim**2, f"Tilting in {dim:,} dimensions", "Use fewer.")
-        self._tilt = tilt.allocate(dim)
-        #: ψ: the probability of the orthant is exp(ψ) times the acceptance rate.
-        self.log_bound = _prepare(np.array(mean), np.array(cov, order="C"), self._tilt)
+        # ψ: the probability of the orthant is exp(ψ) times the acceptance rate.
+        self._tilt, self.log_bound = tilt.find(mean, cov)
         if not math.isfinite(self.log_bound):
             raise DataError("The covariance is singular to working precision.")
 
@@ -134,17 +133,12 @@ def sample_each(mean: Array, cov: Array, size: int, key: int, first: int) -> Arr
     out = np.empty((count, size, dim))
     mean, cov = np.array(mean, order="C"), np.array(cov, order="C")
     if not _draw_each(mean, cov, key, first, out, tilt.allocate(dim), *_scratch(dim)):
-        raise TooExpensiveError("A truncated normal is too nearly singular to draw from.")
+        raise DataError("A truncated normal is too nearly singular, or too far out, to draw from.")
     return out
 
 
 def _scratch(dim: int) -> tuple[Array, Array]:
     return np.empty((dim, _WIDTH)), np.empty((5, _WIDTH))
-
-
-@kernel
-def _prepare(mean: Array, cov: Array, proposal: Tilt) -> float:
-    return tilt.prepare(mean, cov, len(mean), variable(0), proposal)
 
 
 @kernel
@@ -228,7 +222,10 @@ def _draw_each(
 ) -> bool:
     size = out.shape[1]
     for i in range(len(mean)):
-        if math.isnan(_prepare(mean[i], cov[i], proposal)):
+        if (
+            not tilt.prepare(mean[i], cov[i], mean.shape[1], variable(0), proposal)
+            > tilt.LOWEST_LOG_PROB
+        ):
             return False
         if _draw(proposal, key, first + i, 1000 * (size + 100), out[i], centred, rows)[0] < size:
             return False

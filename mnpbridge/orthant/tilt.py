@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core.jit import routine
+from mnpbridge.core.jit import kernel, routine
 from mnpbridge.core.types import Array
 from mnpbridge.core.vectors import (
     add_multiple,
@@ -27,6 +27,9 @@ from mnpbridge.core.vectors import (
     fill,
 )
 from mnpbridge.orthant.normal import log_cdf_and_hazard, truncated_moments
+
+#: A log weight of this size has lost all but five digits after the point.
+LOWEST_LOG_PROB = -1e10
 
 # Rows of Tilt.vectors. Draws are kept as y = x − μ − λ(t*), in which
 # t_k = BASE_k + Σ_{j<k} B_kj y_j.
@@ -50,7 +53,13 @@ def allocate(dim: int) -> Tilt:
     return Tilt(np.zeros(dim, np.int64), factor, np.zeros((13, dim)), gram, system)
 
 
-@routine
+def find(mean: Array, cov: Array) -> tuple[Tilt, float]:
+    """The proposal for one problem, and ψ."""
+    proposal = allocate(len(mean))
+    return proposal, prepare(np.array(mean), np.array(cov, order="C"), len(mean), 0, proposal)
+
+
+@kernel
 def prepare(mean: Array, cov: Array, dim: int, fixed: int, tilt: Tilt) -> float:
     """Find the proposal, leaving the first `fixed` coordinates in place.
 

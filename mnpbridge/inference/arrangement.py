@@ -1,0 +1,89 @@
+"""How the cases are laid out for the simulated likelihood.
+
+Any order of a case's constraints, and any tilt of its proposal, leaves the estimate unbiased. But a
+case that the model finds surprising has a heavy-tailed estimate, on which a chain sticks. So such a
+case gets the order and tilt of the exact sampler, and the others take their hardest rival first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mnpbridge.core import parallel
+from mnpbridge.core.types import Array
+from mnpbridge.inference import covariance
+from mnpbridge.orthant import tilt
+from mnpbridge.problem.dual import Problem
+
+#: The most cases that are evaluated side by side.
+SEGMENT = 64
+_SURPRISING_LOG_PROB = -6.0
+# A case on its own costs as much as ten in a segment, which is what these two limits weigh.
+_SURPRISING_SHARE = 0.02
+_CASES_A_GROUP = 32
+
+
+class Target(NamedTuple):
+    """The problem in segments of cases that share their contrasts, with margins as d rows of n."""
+
+    rows: Array  # (q, d·n)
+    offset: Array  # (d·n,)
+    segments: Array  # (S, 4): the first case, the count, the group and its number of rivals
+    contrasts: Array  # (G, d, J) D times the Cholesky factor of Ω, or of S if Ω is estimated
+    tilts: Array  # (G, d)
+    prior_df: float
+
+
+def arrange(problem: Problem, theta: Array, error_cov: Array | None) -> Target:
+    """For the neighbourhood of θ, and of `error_cov` if Ω is estimated. The weights must be 1."""
+    contrasts, classes = problem.contrasts, len(problem.mix)
+    order, tilts, alone = _plan(
+        problem, theta, problem.error_cov if error_cov is None else error_cov
+    )
+    keys = (contrasts.pattern * problem.dim + order[:, 0]) * (len(problem) + 1) + alone
+    cases = np.argsort(keys, kind="stable")
+    _, firsts, counts = np.unique(keys[cases], return_index=True, return_counts=True)
+    leaders = cases[firsts]
+    patterns = contrasts.pattern[leaders]
+    segments = [
+        (firsts[group] + part.start, part.stop - part.start, group, size)
+        for group, size in enumerate(contrasts.sizes[patterns])
+        for part in parallel.slices(counts[group] * (size > 0), SEGMENT)
+    ]
+    root = np.linalg.cholesky(problem.error_cov) if error_cov is None else covariance.frame(classes)
+    reordered = cases[:, None], order[cases]
+    return Target(
+        np.ascontiguousarray(problem.rows()[reordered].T).reshape(problem.size, -1),
+        problem.offset[reordered].T.flatten(),
+        np.array(segments, np.int64).reshape(-1, 4),
+        contrasts.matrices[patterns[:, None], order[leaders]] @ root,
+        tilts[leaders],
+        covariance.prior_df(classes),
+    )
+
+
+def _plan(problem: Problem, theta: Array, error_cov: Array) -> tuple[Array, Array, Array]:
+    """Each case's order and tilt, and a number of its own if it is surprising, else 0."""
+    contrasts, count, dim = problem.contrasts, len(problem), problem.dim
+    margins, noise = problem.margins(theta) + problem.offset, contrasts.noise(error_cov)
+    bounds = margins / contrasts.by_case(np.sqrt(np.einsum("mii->mi", noise)))
+    bounds[contrasts.by_case(contrasts.padding)] = np.inf
+    order, tilts, alone = (
+        np.tile(np.arange(dim), (count, 1)),
+        np.zeros((count, dim)),
+        np.zeros(count, int),
+    )
+    if count >= _CASES_A_GROUP * len(noise) * dim:
+        hardest = bounds.argmin(axis=1)
+        order[np.arange(count), hardest], order[:, 0] = 0, hardest
+    rough = special.log_ndtr(bounds).sum(axis=1)
+    for i in np.argsort(rough)[: int(_SURPRISING_SHARE * count) + 3]:
+        pattern = contrasts.pattern[i]
+        size = contrasts.sizes[pattern]
+        if rough[i] < _SURPRISING_LOG_PROB and size > 1:
+            proposal, log_bound = tilt.find(margins[i, :size], noise[pattern, :size, :size])
+            if np.isfinite(log_bound):
+                order[i], alone[i] = [*proposal.order, *range(size, dim)], i + 1
+                tilts[i, :size] = proposal.vectors[tilt.SHIFT]
+    return order, tilts, alone
