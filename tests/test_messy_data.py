@@ -381,3 +381,10 @@ def test_an_unseen_level_of_an_expression_is_an_error():
     results = fit(formula="y ~ band(z)", context=context)
     with pytest.raises(mnp.DataError, match=r"band\(z\).*'c'"):
         results.predict({"z": [1.0, 30.0]})
+
+
+def test_a_transform_that_forgets_its_state_is_an_error_at_prediction():
+    results = fit(formula="y ~ I(x - x.mean())")
+    assert_allclose(results.predict(), fit(formula="y ~ center(x)").predict(DATA), atol=1e-9)
+    with pytest.raises(mnp.DataError, match=r"depends on the other cases.*center\(\)"):
+        results.predict(DATA.head(3))

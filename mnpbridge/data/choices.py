@@ -1,6 +1,7 @@
 """Checked, labelled choice data, and new cases read in the same way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,9 +53,7 @@ class ChoiceData:
 
     def encode(self, table: Table) -> Design:
         """The design of complete cases, with the levels and transforms of the fitted ones."""
-        if not self.encoder.has_learnt:
-            self._learn_again()
-        return self.encoder.encode(table)
+        return self._checked_encoder.encode(table)
 
     def new_cases(self, data: Any) -> NewCases:
         """Read a table laid out like the fitted one; None stands for that one itself."""
@@ -94,18 +93,37 @@ class ChoiceData:
             )
         return frame.set_axis(names, axis=1)
 
-    def _learn_again(self) -> None:
-        encoder = Encoder(self.encoder.parts, self.encoder.booleans, self.encoder.context)
-        design = encoder.learn(self.table)[0]
-        for part in ("case", "shared", "specific"):
-            new, old = getattr(design, part), getattr(self.design, part)
-            margin = 1e-9 * np.abs(old).max(axis=0, initial=0.0)
-            if new.shape != old.shape or (np.abs(new - old) > margin).any():
+    @cached_property
+    def _checked_encoder(self) -> Encoder:
+        """The encoder, once it is seen to give the fitted terms, and to give them row by row."""
+        encoder = self.encoder
+        if not encoder.has_learnt:
+            encoder = replace(encoder)
+            if not _same(encoder.learn(self.table)[0], self.design, self.design):
                 raise DataError(
                     f"The formula {self.formula!r} no longer gives the terms that were fitted: "
                     "a function or value that it uses has changed."
                 )
-        vars(self.encoder).update(vars(encoder))
+        some = slice(min(len(self.design) // 2 + 1, 50))
+        if not _same(encoder.encode(self.table.take(some)), self.design.take(some), self.design):
+            raise DataError(
+                f"In the formula {self.formula!r}, a term of one case depends on the other cases, "
+                "as x - x.mean() does, so it would mean something else for new ones. Use center() "
+                "or scale(), or compute the column beforehand."
+            )
+        return encoder
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+
+def _same(new: Design, old: Design, whole: Design) -> bool:
+    for part in ("case", "shared", "specific"):
+        found, expected, values = (getattr(design, part) for design in (new, old, whole))
+        margin = 1e-9 * np.maximum(values.max(axis=0), -values.min(axis=0))
+        if found.shape != expected.shape or (np.abs(found - expected) > margin).any():
+            return False
+    return True
 
 
 def default_names(count: int) -> list[str]:

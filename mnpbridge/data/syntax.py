@@ -70,7 +70,7 @@ def uses(text: str) -> list[Use]:
     for token, brackets in _scan(text):
         name = token["quoted"] or token["name"]
         after = text[token.end() : token.end() + 20].lstrip()
-        is_attribute = token["name"] and text[: token.start()][-1:] == "."
+        is_attribute = token["name"] and text[token.start() - 1 : token.start()] == "."
         if name and not is_attribute and not (after[:1] == "=" and after[:2] != "=="):
             root = name if token["quoted"] else name.split(".")[0]
             inside = next((caller for caller in reversed(brackets) if caller), None)

@@ -91,7 +91,7 @@ class FormulaTerms:
         options = {"context": self._context, "output": "numpy"}
         try:
             with np.errstate(all="ignore"):
-                source = Formula(self._text, _ordering="none") if self._spec is None else self._spec
+                source = Formula(self._text) if self._spec is None else self._spec
                 try:
                     return source.get_model_matrix(frame, na_action="raise", **options)
                 except ValueError as error:

@@ -5,6 +5,7 @@ import html
 import io
 import re
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -172,12 +173,12 @@ class Report(Summary):
         return self.as_text()
 
 
-class Displayable:
+class Displayable(ABC):
     """Shows its summary in a notebook and at the prompt."""
 
+    @abstractmethod
     def summary(self) -> Report:
         """The table to show."""
-        raise NotImplementedError
 
     def __repr__(self) -> str:
         return self.summary().as_text()
