@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint r vignettes bench packaging clean
+
+demo: $(VENV)/.base
+	$(BIN)/mnpbridge demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+r: $(VENV)/.base
+	scripts/install-r.sh $(BIN)/python
+
+# OUT=folder writes there, and leaves the committed pages alone.
+vignettes: $(VENV)/.dev
+	$(BIN)/python vignettes/build.py $(OUT)
+
+# ONLY=section runs one of: versions peers tasks scaling threads calibration.
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks $(ONLY)
+
+packaging: $(VENV)/.dev
+	scripts/check-packaging.sh $(BIN)/python
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info vignettes/html
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.base
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@

@@ -1,0 +1,28 @@
+#!/usr/bin/env bash
+# A wheel and an install from git must each run the demo outside the checkout, with no extras,
+# and without writing into the folder that they are installed in.
+set -euo pipefail
+python=$(realpath -s "$1")
+root=$PWD
+scratch=$(mktemp -d)
+trap 'chmod -R u+w "$scratch"; rm -rf "$scratch"' EXIT
+
+cd "$scratch"
+git clone -q "$root" source
+"$python" -m build --wheel --outdir dist source >/dev/null
+"$python" -m venv env
+export XDG_CACHE_HOME=$scratch/cache
+unset PYTHONPATH NUMBA_CACHE_DIR
+
+for origin in dist/*.whl "git+file://$root"; do
+  env/bin/pip install -q "$origin"
+  test -f env/lib/python*/site-packages/mnpbridge/py.typed
+  test -f env/lib/python*/site-packages/mnpbridge/backends/r/bridge.R
+  chmod -R a-w env
+  touch before
+  test "$(env/bin/mnpbridge demo | grep -c 'Multinomial Probit Regression Results')" -eq 2
+  test -z "$(find env -newer before)"
+  chmod -R u+w env
+  env/bin/pip uninstall -qy mnpbridge
+  echo "The demo runs from $origin."
+done
