@@ -222,3 +222,12 @@ def test_figures(method):
         panel.get_xlabel() and panel.get_ylabel() for figure in figures for panel in figure.axes
     )
     pyplot.close("all")
+
+
+def test_the_effect_curve_is_the_average_prediction():
+    data = simulate.cases(1000)
+    results = fit("y ~ z + x + g", data=data)
+    line = results.plot_effect("z").axes[0].lines[1]
+    expected = results.predict(data.assign(z=line.get_xdata()[3]))["car"].mean()
+    assert line.get_ydata()[3] == pytest.approx(expected, abs=0.003)
+    pyplot.close("all")

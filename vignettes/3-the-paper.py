@@ -84,7 +84,7 @@ normal = stats.norm(draws[:, 0].mean(), draws[:, 0].std())
 margin.hist(draws[:, 0], 60, density=True, color="0.8", label="Algorithm 1")
 margin.plot(first, np.trapezoid(density, second, axis=0), color="#0072B2", label="Theorem 1")
 margin.plot(first, normal.pdf(first), "--", color="#D55E00", label="normal, same moments")
-margin.set(xlabel="β₁", ylabel="Density", xlim=(-1, 11), title="The margin of β₁")
+margin.set(xlabel="β₁", ylabel="Density", xlim=(-1, 11), ylim=(0, 0.31), title="The margin of β₁")
 legend = margin.legend(frameon=False)
 
 # %% [markdown]

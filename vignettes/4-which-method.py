@@ -2,7 +2,7 @@
 # # Which method?
 #
 # Five simulated data sets with three classes, from many more cases than terms to the reverse.
-# The yardstick is a long MCMC run, so errors of about 0.03 SD, or 3%, are its own noise.
+# The yardstick is a long MCMC run, so the smallest errors below are its own noise.
 
 # %%
 import time
@@ -14,7 +14,7 @@ from matplotlib import pyplot
 
 import mnpbridge as mnp
 
-warnings.simplefilter("ignore", mnp.DataWarning)  # Wide data are always separated.
+warnings.simplefilter("ignore", mnp.DataWarning)  # With p near n, data are separated.
 rng = np.random.default_rng(1)
 
 
@@ -25,7 +25,7 @@ def simulate(n, p):
 
 
 METHODS = {
-    "exact": {"method": "exact", "max_seconds": 10},
+    "exact": {"method": "exact", "max_seconds": 30},
     "PFM-B": {"method": "pfm"},
     "PFM-B, linear response": {"method": "pfm", "cov_type": "linear_response"},
     "EP": {"method": "ep"},
@@ -79,7 +79,8 @@ legend = figure.legend(*ax.get_legend_handles_labels(), loc="outside upper cente
 # - **Exact draws** are affordable with few cases, or with few coefficients, and refused between.
 # - **PFM-B** is accurate when p is far above n. Elsewhere its SDs are too small, and it warns.
 #   Linear response mends the SDs but not the means.
-# - **EP** is accurate and fast throughout. Its weak spot, separation, is not in these data.
+# - **EP** is accurate and fast throughout. Its weak spot is separation with few terms, where it
+#   warns.
 # - **MCMC** is right everywhere, at a higher price.
 #
 # `fit()` with no method chose:

@@ -1,5 +1,6 @@
 """Progress bars, for work that turns out to be slow."""
 
+import os
 import sys
 import time
 import warnings
@@ -60,4 +61,6 @@ def track(items: Iterable[Item], description: str, total: int | None = None) -> 
 
 
 def _is_watched() -> bool:
+    if os.environ.get("TQDM_DISABLE"):  # tqdm's own notebook bar overlooks this.
+        return False
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -164,13 +165,9 @@ def _read_context(
     context = syntax.referenced(texts, names, scope)
     terms_alone = {use.name for text in texts for use in syntax.uses(text) if use.inside is None}
     for name, value in list(context.items()):
-        is_column = (
-            isinstance(value, list | tuple)
-            or getattr(value, "ndim", 0) > 0
-            or type(value).__name__ == "Series"
-        )
-        is_value = not callable(value) and not hasattr(value, "__spec__")
-        if is_value and (name in terms_alone or (is_column and len(value) == rows)):
+        is_value = not callable(value) and not isinstance(value, ModuleType)
+        shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+        if is_value and (name in terms_alone or tuple(shape)[:1] == (rows,)):
             del context[name]
     for text in texts:
         terms.require_known(text, names, context)

@@ -1,5 +1,6 @@
 """Parameter values through which the uncertainty of any function of them is found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from scipy import special
 
 from mnpbridge.core import checks
 from mnpbridge.core.types import Array
+from mnpbridge.data.table import Table
 
 
 class Spread(NamedTuple):
@@ -50,6 +52,23 @@ class Cloud:
     def mean(self, values: Array) -> Array:
         """The estimate of a function, from its values (S, ...) over the cloud."""
         return values[0] if self.step else values.mean(axis=0)
+
+    def averages(
+        self,
+        average: Callable[[Table, Array, "Cloud"], Array],
+        table: Table,
+        weights: Array,
+        most: int,
+    ) -> Array:
+        """`average` over the cases at each value: (S, ...).
+
+        With more than `most` cases, all are used at the centre, and a sample for the rest.
+        """
+        if len(weights) <= most:
+            return average(table, weights, self)
+        cases = np.random.default_rng(0).choice(len(weights), most, p=weights / weights.sum())
+        few, centre = (table.take(np.sort(cases)), np.ones(most)), self.central()
+        return average(table, weights, centre) + (average(*few, self) - average(*few, centre))
 
     def deviations(self, values: Array) -> Array:
         """Rows whose outer products add up to the covariance."""

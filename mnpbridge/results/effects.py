@@ -80,15 +80,8 @@ def marginal_effects(
     averager = _Averager(data, variables, method)
     seconds = 2 * len(cloud) * probabilities.seconds_each(data.coefficients, cloud)
     most, notes = int(max(_CLOUD_SECONDS / seconds, _FEWEST_CASES)), []
-    if len(weights) <= most:
-        values = averager.average(table, weights, cloud)
-    else:
-        cases = np.sort(
-            np.random.default_rng(0).choice(len(weights), most, p=weights / weights.sum())
-        )
-        few, centre = (table.take(cases), np.ones(most)), cloud.central()
-        values = averager.average(*few, cloud) - averager.average(*few, centre)
-        values += averager.average(table, weights, centre)
+    values = cloud.averages(averager.average, table, weights, most)
+    if len(weights) > most:
         notes.append(f"The effects use all cases, and their spread a random {most:,}.")
     flat = (values == 0).all(axis=(0, 1)) & np.repeat(
         [each.name in averager.differentiators for each in variables],
