@@ -254,3 +254,9 @@ def test_a_missing_attribute_drops_its_whole_case():
         101
     ]
     assert isinstance(results.predict(data.head(3)), pd.DataFrame)
+
+
+def test_a_dot_in_wide_data_takes_the_attributes():
+    wide = simulate.widened(LONG).drop(columns="income")
+    results = mnp.MNProbit.from_wide("mode ~ .", wide, available="open").fit("ep")
+    assert set(results.params["(all)"].index) == {"price", "time", "wifi[T.yes]"}

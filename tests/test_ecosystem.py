@@ -33,11 +33,10 @@ def test_arviz_agrees_with_us(method):
     assert (np.abs(theirs["mean"].to_numpy() - ours["mean"]) < 0.06 * ours["sd"]).all()
     assert_allclose(theirs["sd"], ours["sd"], rtol=0.04)
     if method == "mcmc":
-        assert_allclose(
-            theirs[["ess_bulk", "ess_tail", "r_hat"]],
-            ours[["ess_bulk", "ess_tail", "rhat"]],
-            rtol=0.02,
-        )
+        assert_allclose(theirs[["ess_bulk", "r_hat"]], ours[["ess_bulk", "rhat"]], rtol=0.02)
+        # The default tail quantiles differ between ArviZ's versions.
+        tail = arviz.ess(exported, method="tail", prob=(0.05, 0.95))["beta"]
+        assert_allclose(tail, ours["ess_tail"], rtol=0.02)
     loo = arviz.loo(exported)
     assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(
         results.loo().elpd, abs=0.5

@@ -255,3 +255,20 @@ def test_lesions_fit_with_both_algorithms():
         )
     assert pfm.converged
     assert ((exact.params - pfm.params) / exact.bse).abs().mean() < 0.05
+
+
+def test_a_prior_too_wide_for_tilting_is_left_to_the_envelope():
+    model = small(prior=1e9)
+    results, mle = model.fit(seed=0), model.fit("mle")
+    assert results.diagnostics["sampler"] == "envelope"
+    assert_allclose(results.bse, mle.bse, rtol=0.1)
+    with pytest.raises(mnp.DataError, match="singular to working precision"):
+        model.fit("exact", sampler="tilting")
+
+
+@pytest.mark.parametrize(
+    "make", [np.random.RandomState, np.random.SeedSequence, np.random.default_rng]
+)
+def test_any_kind_of_seed(make):
+    first, second = (small().fit("mcmc", seed=make(1), draws=1000).params for _ in range(2))
+    assert first.equals(second)

@@ -80,7 +80,8 @@ def from_formula(
     names = list(frame.columns)
     if layout.kind == "wide":
         names += layouts.wide_stems(frame.columns, classes, layout.sep)
-        formula = syntax.parse(text, names, [*reserved, *names[frame.shape[1] :]])
+        parts_of_stems = [each for each in frame if layouts.wide_stems([each], classes, layout.sep)]
+        formula = syntax.parse(text, names, [*reserved, *parts_of_stems])
         classes = _with_unchosen(classes, series, formula, names[frame.shape[1] :], frame, layout)
     parts = _name_parts(formula, layout)
     context = _read_context(formula.parts, names, scope, len(frame))

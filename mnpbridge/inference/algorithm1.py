@@ -4,14 +4,11 @@ In terms of θ, the paper's Γ is Λ + AAᵀ up to the scaling s, its I − ΔΓ
 V AᵀΛ⁻¹, both by Woodbury's identity.
 """
 
-import math
-
-from mnpbridge.core.errors import DataError
 from mnpbridge.inference import latent
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.orthant import rejection
 from mnpbridge.orthant.rejection import Forecast
-from mnpbridge.problem.dual import Problem, ill_conditioned
+from mnpbridge.problem.dual import Problem
 
 # Up to this many constraints the proposal is found in about half a second.
 _PILOT_CONSTRAINTS = 900
@@ -54,8 +51,4 @@ def forecast(problem: Problem) -> Forecast:
 
 
 def _pilot(problem: Problem) -> Forecast:
-    try:
-        found = rejection.Sampler(*latent.marginal(problem)).forecast()
-    except DataError:
-        raise ill_conditioned() from None
-    return found if math.isfinite(found.log_acceptance) else Forecast(-math.inf, 1.0)
+    return rejection.Sampler(*latent.marginal(problem)).forecast()

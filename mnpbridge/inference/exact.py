@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from functools import partial
 from typing import NamedTuple
 
 from mnpbridge.backends import RBackend
 from mnpbridge.backends.r.backend import MOST_CONSTRAINTS
 from mnpbridge.core import checks
-from mnpbridge.core.errors import TooExpensiveError
+from mnpbridge.core.errors import DataError, TooExpensiveError
 from mnpbridge.inference import algorithm1, envelope
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.orthant import rejection
@@ -69,6 +71,9 @@ def cheapest(
     worthwhile = min(rival, budget / 4) if skips_hopeless else rival
     setup = rejection.setup_seconds(problem.constraints)
     if sampler == "tilting" or (sampler == "auto" and 2 * setup < worthwhile):
-        forecast = algorithm1.forecast(problem)
-        plans.append(Plan("tilting", forecast, lambda *rest: algorithm1.fit(problem, *rest)))
+        # A very wide prior can make Γ singular to working precision, and leave the envelope sound.
+        with suppress(DataError) if plans else nullcontext():
+            plans.append(
+                Plan("tilting", algorithm1.forecast(problem), partial(algorithm1.fit, problem))
+            )
     return min(plans, key=lambda plan: plan.forecast.seconds(draws))

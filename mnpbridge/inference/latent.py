@@ -6,7 +6,10 @@ import numpy as np
 
 from mnpbridge.core import blocks
 from mnpbridge.core.types import Array
-from mnpbridge.problem.dual import Problem, invert
+from mnpbridge.problem.dual import Problem, ill_conditioned, invert
+
+# Beyond this ratio of the prior's variance to the errors', their sum keeps too few digits of Λ.
+_WIDEST = 1e11
 
 
 @dataclass(frozen=True)
@@ -42,4 +45,6 @@ class Conditional:
 def marginal(problem: Problem) -> tuple[Array, Array]:
     """The mean c and covariance Λ + AAᵀ of z with θ integrated out. The weights must be 1."""
     rows, offset, noise = problem.stacked()
+    if ((rows**2).sum(axis=1) > _WIDEST * np.diag(noise)).any():
+        raise ill_conditioned()
     return offset, noise + rows @ rows.T

@@ -89,6 +89,10 @@ def _schedule(run: Run, chains: int, warmup: int | None, thin: int | None) -> _S
     return _Schedule(chains, -(-run.draws // chains), warmup, thin)
 
 
+def _streams(run: Run, schedule: _Schedule) -> list[np.random.Generator]:
+    return [np.random.default_rng(key) for key in run.rng.integers(2**63, size=schedule.chains)]
+
+
 def _in_rounds(
     name: str,
     states: list[Any],
@@ -128,7 +132,7 @@ def _hamiltonian(
     axes = np.linalg.cholesky(cov).T.copy()
     states = [
         hamiltonian.Chain(target, mean + rng.standard_normal(size) @ axes, rng, size**-0.25 / 2)
-        for rng in run.rng.spawn(schedule.chains)
+        for rng in _streams(run, schedule)
     ]
     each = 6 * _seconds_a_gradient(len(target.offset), size)
 
@@ -171,7 +175,7 @@ def _collapsed(problem: Problem, run: Run, schedule: _Schedule) -> Posterior:
     precision, root = invert(cov)
     states = [
         collapsed.Chain(mean, precision, np.abs(mean + root @ rng.standard_normal(size)), rng)
-        for rng in run.rng.spawn(schedule.chains)
+        for rng in _streams(run, schedule)
     ]
 
     def sample(count: int, thin: int, name: str) -> Array:

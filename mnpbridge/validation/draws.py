@@ -5,7 +5,7 @@ from scipy import special
 
 from mnpbridge.backends.r.session import RError
 from mnpbridge.core import chains
-from mnpbridge.core.errors import BackendUnavailableError, TooExpensiveError
+from mnpbridge.core.errors import BackendUnavailableError, DataError, TooExpensiveError
 from mnpbridge.core.types import Array
 from mnpbridge.inference import algorithm1
 from mnpbridge.inference.posterior import Run
@@ -30,7 +30,7 @@ def compare(sides: Sides) -> Section:
         fits = sides.both(
             section, lambda backend: algorithm1.fit(problem, Run(DRAWS, sides.rng, backend), 120)
         )
-    except (BackendUnavailableError, RError, TooExpensiveError) as error:
+    except (BackendUnavailableError, DataError, RError, TooExpensiveError) as error:
         return section.skip(error)
     names, offset, matrix = sides.coefficients(section)
     python, r = (offset + np.asarray(fit.draws) @ matrix for fit in fits)
