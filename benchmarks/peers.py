@@ -159,7 +159,7 @@ def mixing(name: str, peer: str) -> Race:
     theirs = in_r(peer, given, threads=1, repeats=3 if name == "travel" else 1)
     if name not in _OUR_CHAINS:
         _OUR_CHAINS[name] = in_python(
-            _our_chains, name, threads=1, repeats=5 if name == "travel" else 3
+            _our_chains, name, threads=1, repeats=5 if name == "travel" else 2
         )
     ours = _OUR_CHAINS[name]
     a, b = (_identified(each.answers[0])[:, : layout.size] for each in (ours, theirs))

@@ -77,6 +77,18 @@ def test_200_cases_run_by_gibbs_and_never_by_rejection():
 
 
 @live
+def test_gibbs_in_the_far_tail_is_an_error_and_not_a_table_of_nan():
+    model = mnp.MNProbit.from_formula(
+        "y ~ 1", simulate.cases(20), prior=mnp.Prior(mean=30, scale=0.1)
+    )
+    backend = mnp.RBackend(sampler="gibbs", moments="tmvtnorm")
+    with pytest.raises(mnp.RError, match="not finite"):
+        model.fit("exact", backend=backend, seed=0)
+    with ignoring(UserWarning):
+        assert mnp.validate(model, backend, seed=0).summary_frame()["verdict"].iloc[-1] == "not run"
+
+
+@live
 def test_choice_sets_and_weights():
     data = simulate.thinned(simulate.offers(20))
     with ignoring():

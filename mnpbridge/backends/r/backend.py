@@ -126,7 +126,13 @@ def _by_gibbs(
 
     def run(count: int, start: Array, thinning: int) -> Array:
         arguments = count, mean, precision, start, thinning
-        return session.numbers("gibbs_draws", *arguments, seed=_seed(rng)).reshape(-1, count).T
+        draws = session.numbers("gibbs_draws", *arguments, seed=_seed(rng)).reshape(-1, count).T
+        if not (np.isfinite(draws) & (draws > -1e-6)).all():
+            raise session.RError(
+                "rtmvnorm's Gibbs sampler returned draws that are not finite or not positive, as "
+                "it does far in the tails. Use backend='python'."
+            )
+        return draws
 
     started = time.monotonic()
     pilot = run(2 * _PILOT_SWEEPS, np.maximum(mean, 0) + 1 / np.sqrt(np.diag(precision)), 1)
