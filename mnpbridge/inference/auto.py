@@ -10,7 +10,7 @@ from mnpbridge.inference import ep, exact, mcmc, pfm
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.problem.dual import Problem
 
-_EXACT_SECONDS = 1.0
+_EXACT_SECONDS = 0.5  # A forecast counts arithmetic alone; the clock shows up to twice as much.
 _MCMC_SECONDS = 600.0
 _DEFAULT_DRAWS = 4000
 
