@@ -272,3 +272,12 @@ def test_a_prior_too_wide_for_tilting_is_left_to_the_envelope():
 def test_any_kind_of_seed(make):
     first, second = (small().fit("mcmc", seed=make(1), draws=1000).params for _ in range(2))
     assert first.equals(second)
+
+
+def test_eps_check_with_many_classes():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(1000), rng.normal(size=1000), np.arange(1000) % 2])
+    y = (x @ rng.normal(0, 0.2, (3, 15)) + rng.normal(size=(1000, 15))).argmax(axis=1)
+    assert mnp.MNProbit(y, x).fit().method == "ep"
+    with ignoring(mnp.DataWarning), pytest.warns(mnp.AccuracyWarning, match="far from Gaussian"):
+        mnp.MNProbit(np.where((y == 3) & (x[:, 2] == 1), 4, y), x).fit("ep")

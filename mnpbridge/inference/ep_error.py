@@ -16,6 +16,7 @@ from mnpbridge.problem.dual import Problem
 #: EP is not trusted above this estimate. Up to it, the true error in simulations was below 3%.
 LIMIT = 0.05
 _MOST_CONSTRAINTS = 300
+_DISTINCT = 3
 
 
 def doubts(error: float) -> tuple[str, ...]:
@@ -32,7 +33,7 @@ def estimate(
     problem: Problem, mean: Array, cov: Array, precision: Array, linear: Array, leverage: Array
 ) -> float:
     """The largest relative error of an SD along a margin, from a sample of the sites."""
-    cases, counts = _sample(problem.weights, leverage, max(_MOST_CONSTRAINTS // problem.dim, 20))
+    cases, counts = _sample(problem.weights, leverage, max(_MOST_CONSTRAINTS // problem.dim, 40))
     some, precision, linear = problem.take(cases), precision[cases], linear[cases]
     spread, margins = some.project(cov), some.margins(mean)
     widening = blocks.invert(np.eye(problem.dim) - blocks.product(spread, precision))[0]
@@ -51,6 +52,13 @@ def estimate(
     third = hazard * (slack * (slack + hazard) - 1)
     fourth = hazard * (3 * slack + hazard - slack * (slack**2 + 4 * slack * hazard + hazard**2))
     reach = cavity[seen] / total / np.sqrt(variance[seen])
+
+    # A case's constraints overlap: together they are no more skewed than a few of the strongest.
+    hazards = np.zeros(len(seen))
+    hazards[seen] = hazard
+    hazards = hazards.reshape(len(cases), -1) + 1e-300
+    overlap = np.minimum(_DISTINCT * hazards.max(axis=1) / hazards.sum(axis=1), 1.0)
+    third, fourth = np.array([third, fourth]) * np.repeat(overlap, problem.dim)[seen]
 
     rows = some.rows().reshape(-1, problem.size)[seen] / np.sqrt(variance[seen])[:, None]
     corr = rows @ cov @ rows.T
