@@ -8,7 +8,7 @@ import sys
 from benchmarks import calibration, peers, scaling, tasks
 from benchmarks.harness import NotRunError, in_r, print_row
 
-_REPEATS = 2000
+_REPEATS = 1000
 
 
 def _versions(only: str = "") -> bool:
