@@ -46,10 +46,13 @@ def test_ep(name):
 
 @pytest.mark.parametrize("name", POSTERIORS)
 def test_mcmc(name):
-    results = model(name).fit("mcmc", seed=1)
+    # Two reference means of iris lie over 3 of their own standard errors from exact draws, which
+    # leaves little room for ours.
+    draws = 40_000 if name == "iris_separated" else 4000
+    results = model(name).fit("mcmc", seed=1, draws=draws)
     assert results.converged
-    assert results.diagnostics["ess_bulk_min"] > 800
-    assert_within_monte_carlo_error(results, name, 4000)
+    assert results.diagnostics["ess_bulk_min"] > draws / 5
+    assert_within_monte_carlo_error(results, name, draws)
 
 
 @pytest.mark.parametrize(
