@@ -6,9 +6,7 @@ No thread outlives a call, which keeps forking safe.
 
 import os
 import threading
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -16,10 +14,10 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  Loads SciPy's BLAS before the libraries are listed.
 from threadpoolctl import ThreadpoolController
 
+from mnpbridge.core import team
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-_worker = threading.local()
 
 
 def thread_count() -> int:
@@ -39,27 +37,24 @@ def slices(total: int, size: float) -> list[slice]:
 
 def imap(function: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result]:
     """Yield `function(item)` in order, computing a few items ahead. `items` may be endless."""
-    threads = thread_count()
-    if threads == 1 or hasattr(_worker, "busy") or (isinstance(items, Sequence) and len(items) < 2):
+    threads = min(thread_count(), len(items)) if isinstance(items, Sequence) else thread_count()
+    if threads < 2 or team.is_working():
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_worker, "busy", True))
-    pending: deque[Future[Result]] = deque()
     with serial_blas():
-        try:
-            for item in items:
-                pending.append(pool.submit(function, item))
-                if len(pending) > 2 * threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        yield from team.Team(function, items, threads).results()
 
 
 def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function(item)` for all items, in order."""
     return list(imap(function, items))
+
+
+def each_column(
+    function: Callable[[Item], Result], columns: Iterable[Item], rows: int
+) -> list[Result]:
+    """`each`, for work that is a few passes over `rows` numbers: in threads only if that pays."""
+    return each(function, list(columns)) if rows >= 200_000 else list(map(function, columns))
 
 
 def totals(function: Callable[[Item], Sequence[Any]], items: Iterable[Item]) -> list[Any]:
