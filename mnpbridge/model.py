@@ -146,9 +146,7 @@ class MNProbit:
         basis, label = priors.read(prior, data)
         # With two classes the normalisation leaves nothing of Ω to estimate.
         estimates_cov = is_full and len(omega) > 1
-        spec = Specification(
-            data, basis.rotated_for(data.design, layout), omega, estimates_cov, label
-        )
+        spec = Specification(data, basis.rotated_for(data), omega, estimates_cov, label)
         spec.warn_of_weak_data()
         if isinstance(prior, str):
             if estimates_cov:

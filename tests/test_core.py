@@ -52,9 +52,10 @@ def test_block_algebra_agrees_with_numpy(dim):
     a, b = np.random.default_rng(dim).normal(size=(2, 40, dim, dim))
     inverse, log_det = blocks.invert(a)
     sign, expected = np.linalg.slogdet(a)
+    form = np.einsum("nj,njk,nk->n", a[:, 0], a, b[:, 0])
     assert_allclose(inverse, np.linalg.inv(a), rtol=1e-8)
     assert_allclose(log_det, np.where(sign > 0, expected, np.nan), atol=1e-10)
-    assert_allclose(blocks.product(a, b), a @ b, atol=1e-13)
+    assert_allclose(blocks.inner(a[:, 0], blocks.apply(a, b[:, 0])), form, atol=1e-12)
     middle = blocks.symmetrised(b)
     assert_allclose(blocks.sandwich(a, middle), a @ middle @ a.swapaxes(1, 2), atol=1e-12)
 

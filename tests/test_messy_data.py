@@ -98,6 +98,26 @@ def test_any_form_of_the_arrays_gives_the_same_fit():
         assert_allclose(results.predict(exog[0]), expected.predict().head(1))
 
 
+@pytest.mark.parametrize("layout", ["formula", "long", "wide"])
+def test_a_model_neither_changes_nor_follows_its_table(layout):
+    long = simulate.offers(60).assign(count=2.0, open=lambda d: d["chosen"] | (d.index % 5 > 0))
+    table = simulate.widened(long).assign(count=2.0) if layout == "wide" else long
+    columns = {name: column.to_numpy(copy=True) for name, column in table.items()}
+    shared, options = pd.DataFrame(columns, copy=False), {"freq_weights": "count"}
+    if layout == "formula":
+        model = mnp.MNProbit.from_formula("mode ~ price + time", shared, **options)
+    elif layout == "long":
+        formula = "chosen ~ price | income"
+        model = mnp.MNProbit.from_long(formula, shared, "id", "mode", available="open", **options)
+    else:
+        model = mnp.MNProbit.from_wide("mode ~ price | income", shared, available="open", **options)
+    assert all(np.array_equal(columns[name], table[name]) for name in table)
+    before = model.fit("mle").get_margeff(method="eyex").margeff
+    for column in columns.values():
+        column[:] = column[0]
+    assert_allclose(model.fit("mle").get_margeff(method="eyex").margeff, before)
+
+
 def test_a_model_keeps_its_own_copy_of_the_data():
     exog = DATA[["x", "z"]].to_numpy(copy=True)
     model = mnp.MNProbit(DATA["y"], exog)

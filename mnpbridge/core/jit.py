@@ -60,12 +60,13 @@ def _internal(function: Function, **options: Any) -> Function:
 
 @cache
 def _cache_folder() -> str:
-    """A folder named after all compiled source.
+    """A folder named after the source of the layers that hold compiled code.
 
-    numba watches only the file of a kernel, not the files of the routines that it calls.
+    numba watches only the file of a kernel, not those of the routines and formulas that it calls.
     """
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    digest = hashlib.sha256(b"".join(text for text in sources if b"core.jit import" in text))
+    root, layers = Path(__file__).parents[1], ("core", "orthant", "problem", "inference")
+    paths = (path for layer in layers for path in sorted((root / layer).glob("*.py")))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths))
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.path.join(home, "mnpbridge", digest.hexdigest()[:16])
 

@@ -8,28 +8,11 @@ from mnpbridge.core.errors import DataError, DataWarning, listing, show, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import syntax
 from mnpbridge.data.choices import ChoiceData
+from mnpbridge.data.spread import cross_products, within_case_deviations
 
 _OUTLIER_SDS = 20
 # Beyond this many terms, the search for collinear ones would cost as much as the fit.
 _MOST_TERMS_CHECKED = 1000
-
-
-def spread(matrix: Array, weights: Array) -> tuple[Array, Array]:
-    """Weighted means and SDs of columns. An SD that is only rounding is exactly zero."""
-    share = weights / weights.sum()
-    mean = share @ matrix
-    sd = np.sqrt(
-        [share @ (column - centre) ** 2 for column, centre in zip(matrix.T, mean, strict=True)]
-    )
-    constant = np.ptp(matrix, axis=0) <= 1e-14 * np.abs(mean)
-    return np.where(constant, matrix[0], mean), np.where(constant, 0.0, sd)
-
-
-def within_case_deviations(attributes: Array, offered: Array) -> Array:
-    """Attributes less their mean over the alternatives on offer, and zero for the others."""
-    share = offered / offered.sum(axis=1, keepdims=True)
-    mean = np.einsum("nl,nlk->nk", share, attributes)
-    return (attributes - mean[:, None]) * offered[:, :, None]
 
 
 def audit(data: ChoiceData) -> None:
@@ -38,7 +21,7 @@ def audit(data: ChoiceData) -> None:
     _warn_of_rare_classes(data)
     _warn_of_empty_cells(data)
     names, matrix = list(data.coefficients.case_terms), data.design.case
-    mean, sd = spread(matrix, data.weights)
+    mean, sd, _, _ = data.case_spread
     constant = np.flatnonzero(sd == 0)
     intercept = constant[mean[constant] != 0][:1]
     idle = [names[j] for j in constant if j not in intercept]
@@ -51,14 +34,20 @@ def audit(data: ChoiceData) -> None:
         )
     varying = np.flatnonzero(sd > 0)
     if len(varying) < min(len(matrix) - 1, _MOST_TERMS_CHECKED):
-        centred = matrix.T[varying].T
-        centred -= mean[varying] * len(intercept)
-        _warn_of_collinearity(centred, [names[j] for j in varying])
-        _warn_of_outliers(data, varying, mean, sd)
+        # Wide data may get here by being mostly constant, with too many products to form.
+        if len(names) <= _MOST_TERMS_CHECKED:
+            gram = data.case_products[np.ix_(varying, varying)]
+        else:
+            gram = cross_products(matrix[:, varying], data.weights, mean[varying])
+        if not len(intercept):
+            gram += data.weights.sum() * np.outer(mean[varying], mean[varying])
+        _warn_of_collinearity(gram, [names[j] for j in varying])
+        _warn_of_outliers(data, varying)
     if 1 < len(data.coefficients.shared_terms) < min(len(matrix), _MOST_TERMS_CHECKED):
         deviations = within_case_deviations(data.design.shared, data.design.offered())
         shared = list(data.coefficients.shared_terms)
-        _warn_of_collinearity(deviations.reshape(-1, len(shared)), shared)
+        deviations = deviations.reshape(-1, len(shared))
+        _warn_of_collinearity(deviations.T @ deviations, shared)
 
 
 def _require_varying_attributes(data: ChoiceData) -> None:
@@ -112,10 +101,9 @@ def _warn_of_empty_cells(data: ChoiceData) -> None:
                 )
 
 
-def _warn_of_collinearity(matrix: Array, names: list[str]) -> None:
+def _warn_of_collinearity(gram: Array, names: list[str]) -> None:
     if len(names) < 2:
         return
-    gram = matrix.T @ matrix
     scale = np.sqrt(np.diag(gram))
     values, vectors = linalg.eigh(gram / np.outer(scale, scale))
     involved = np.abs(vectors[:, values < 1e-11]).max(axis=1, initial=0.0) > 1e-4
@@ -127,15 +115,17 @@ def _warn_of_collinearity(matrix: Array, names: list[str]) -> None:
         )
 
 
-def _warn_of_outliers(data: ChoiceData, varying: Array, mean: Array, sd: Array) -> None:
+def _warn_of_outliers(data: ChoiceData, varying: Array) -> None:
     """Measured against the other cases, since an outlier inflates the SD of all."""
     count, found = data.weights.sum(), []
+    mean, sd, lowest, highest = data.case_spread
     for j in varying if count >= 10 else []:
         column = data.design.case[:, j]
-        i = max(column.argmax(), column.argmin(), key=lambda i: abs(column[i] - mean[j]))
-        gap = (column[i] - mean[j]) * count / (count - 1)
+        farthest = highest[j] if highest[j] - mean[j] >= mean[j] - lowest[j] else lowest[j]
+        gap = (farthest - mean[j]) * count / (count - 1)
         rest = np.sqrt(max(sd[j] ** 2 * count / (count - 1) - gap**2 / count, 0.0))
         if abs(gap) > _OUTLIER_SDS * rest and len(pd.unique(column)) > 2:
+            i = (column == farthest).argmax()
             name, case = data.coefficients.case_terms[j], show(data.table.index[i])
             found.append(f"{name!r} is {column[i]:g} in case {case}")
     if found:

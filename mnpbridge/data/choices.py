@@ -14,6 +14,7 @@ from mnpbridge.data.columns import Label
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
+from mnpbridge.data.spread import Spread, cross_products, spread
 from mnpbridge.data.table import Table, Variable
 
 
@@ -50,6 +51,16 @@ class ChoiceData:
     def class_index(self) -> pd.Index:
         """The classes, as the columns of a result."""
         return columns.label_index(self.classes)
+
+    @cached_property
+    def case_spread(self) -> Spread:
+        """That of the case covariates' terms."""
+        return spread(self.design.case, self.weights)
+
+    @cached_property
+    def case_products(self) -> Array:
+        """The weighted cross-products of those terms, about their means."""
+        return cross_products(self.design.case, self.weights, self.case_spread.mean)
 
     def encode(self, table: Table) -> Design:
         """The design of complete cases, with the levels and transforms of the fitted ones."""

@@ -149,13 +149,13 @@ def _factor(codes: Array, distinct: Iterable[Any], name: str, sort: bool) -> pd.
 
 def labels_of(series: pd.Series, name: str) -> pd.Categorical:
     """A column of labels as a Categorical, in which numbers and booleans keep their type."""
+    if series.dtype.kind in "iu":  # Floats would merge long identifiers.
+        codes, distinct = pd.factorize(series, sort=True)
+        return pd.Categorical.from_codes(codes, pd.Index(distinct.tolist()))
     values, kind = clean(series, name)
     if isinstance(values, pd.Categorical):
         return values
     require_finite(values, name)
-    if series.dtype.kind in "iu":  # Floats would merge long identifiers.
-        codes, distinct = pd.factorize(series, sort=True)
-        return pd.Categorical.from_codes(codes, pd.Index(distinct.tolist()))
     codes, levels = pd.factorize(values, sort=True)
     whole = series.dtype.kind == "O" and bool((levels % 1 == 0).all())
     return pd.Categorical.from_codes(
@@ -163,9 +163,18 @@ def labels_of(series: pd.Series, name: str) -> pd.Categorical:
     )
 
 
+def without_unused(factor: pd.Categorical) -> pd.Categorical:
+    """The factor with only the levels that occur. pandas' own method sorts all its values."""
+    occurs = np.zeros(len(factor.categories) + 1, bool)  # The last place is for the code −1.
+    occurs[factor.codes[:1000]] = True
+    if not occurs[:-1].all():
+        occurs[factor.codes] = True
+    return factor if occurs[:-1].all() else factor.set_categories(factor.categories[occurs[:-1]])
+
+
 def flags_of(series: pd.Series, name: str) -> Array:
     """A column of 0/1, booleans or yes/no as 0, 1 and NaN."""
-    labels = labels_of(series, name).remove_unused_categories()
+    labels = without_unused(labels_of(series, name))
     flags = []
     for label in labels.categories:
         flag = _YES_NO.get(label.strip().casefold()) if isinstance(label, str) else label
@@ -199,6 +208,9 @@ def is_missing(column: Column) -> Array:
 
 def require_finite(values: Array, name: str) -> None:
     """Refuse infinities, and numbers whose squares would overflow."""
+    with np.errstate(all="ignore"):
+        if np.dot(values, values) < 1e199:  # One pass clears nearly every column.
+            return
     wrong = np.abs(values) > 1e100
     if wrong.any():
         raise DataError(

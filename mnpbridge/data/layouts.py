@@ -133,7 +133,7 @@ class LongRows(Rows):
     def __init__(self, frame: pd.DataFrame, layout: Layout, classes: Sequence[Label]) -> None:
         super().__init__(frame, layout, classes)
         cases = columns.labels_of(column_of(frame, layout.case), layout.case)
-        cases = cases.remove_unused_categories()
+        cases = columns.without_unused(cases)
         orphans = np.flatnonzero(cases.codes < 0)
         if len(stray := orphans[frame.iloc[orphans].notna().any(axis=1).to_numpy()]):
             raise DataError(

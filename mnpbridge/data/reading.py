@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core import checks
+from mnpbridge.core import checks, parallel
 from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import columns, layouts, response, syntax, terms
@@ -71,7 +71,7 @@ def from_formula(
     name, series = _read_response(formula.response, frame, scope)
     if layout.kind == "long":
         offered = columns.labels_of(column_of(frame, layout.alt), layout.alt)
-        classes = list(offered.remove_unused_categories().categories)
+        classes = list(columns.without_unused(offered).categories)
     else:
         outcome = response.read_labels(series, name)
         classes = list(outcome.categories)
@@ -195,7 +195,7 @@ def _read_variables(
         if found.kind == "boolean":
             booleans.append(name)
         (attributes if is_attribute else covariates)[name] = found.values
-    return Table(rows.index, covariates, attributes, rows.available), booleans
+    return Table(rows.index, covariates, attributes, rows.available).copy(), booleans
 
 
 def _aligned(values: Any, frame: pd.DataFrame, name: str, by_position: bool = False) -> pd.Series:
@@ -220,7 +220,7 @@ def _read_weights(rows: Rows, given: Any) -> tuple[str, Array]:
     return name, rows.per_case(columns.counts_of(series, name), name)
 
 
-def _complete_cases(draft: _Draft, options: Options) -> tuple[Array, Array, int]:
+def _complete_cases(draft: _Draft, options: Options) -> tuple[Array | slice, Array, int]:
     """The positions and weights of the cases to fit, and how many were incomplete."""
     checks.one_of("missing", options.missing, ("drop", "raise"))
     weight_name, weights = _read_weights(draft.rows, options.freq_weights)
@@ -233,11 +233,11 @@ def _complete_cases(draft: _Draft, options: Options) -> tuple[Array, Array, int]
         incomplete |= gap
     counts = [f"{gap.sum():,} in {name!r}" for name, gap in gaps.items()]
     where = ", ".join(counts[:10]) + (", …" if len(counts) > 10 else "")
-    kept = np.flatnonzero(~incomplete & (weights > 0))
+    is_kept = ~incomplete & (weights > 0)
     if gaps and options.missing == "raise":
         cases = listing(draft.table.index[incomplete])
         raise DataError(f"Values are missing ({where}), in the cases {cases}, and missing='raise'.")
-    if not len(kept):
+    if not is_kept.any():
         reason = f"missing values: {where}" if gaps else "no row has a positive weight"
         raise DataError(f"No rows are left to fit ({reason}).")
     if gaps:
@@ -245,20 +245,21 @@ def _complete_cases(draft: _Draft, options: Options) -> tuple[Array, Array, int]
             f"Dropped {incomplete.sum():,} of {len(weights):,} cases for missing values: {where}.",
             DataWarning,
         )
-    return kept, weights[kept], int(incomplete.sum())
+    kept = slice(None) if is_kept.all() else np.flatnonzero(is_kept)
+    return kept, weights[kept].copy(), int(np.count_nonzero(incomplete))
 
 
 def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Options) -> ChoiceData:
     kept, weights, dropped = _complete_cases(draft, options)
-    table, layout = draft.table.take(kept), draft.rows.layout  # a copy, never the caller's memory
+    table, layout = draft.table.take(kept), draft.rows.layout
     classes = tuple(columns.plain_label(label) for label in draft.rows.classes)
     if layout.kind == "long":
         choice = response.choice_from_flags(draft.outcome[kept], table.index, draft.response)
     else:
-        labels = draft.outcome[kept].remove_unused_categories()
+        labels = columns.without_unused(draft.outcome[kept])
         if layout.kind != "wide":
             classes = tuple(columns.plain_label(label) for label in labels.categories)
-            table = replace(table, available=np.ones((len(kept), len(classes)), bool))
+            table = replace(table, available=np.ones((len(weights), len(classes)), bool))
         choice = positions_among(labels, classes, draft.response)
     response.require_classes(classes, layout.alt or draft.response)
     response.require_available(choice, table.available, table.index, classes)
@@ -279,16 +280,19 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
 
 def _fix_levels(table: Table, booleans: list[str]) -> tuple[Table, dict[str, Variable]]:
     """Blank what is not on offer, keep the levels that occur, and record each variable's kind."""
-    variables, changed = {}, {}
-    for name, column in (table.covariates | table.attributes).items():
-        if name in table.attributes:
-            column[~table.available.ravel()] = np.nan
+    for column in table.attributes.values():
+        column[~table.available.ravel()] = np.nan
+    variables, changed, every = {}, {}, table.covariates | table.attributes
+    numbers = [name for name, column in every.items() if isinstance(column, np.ndarray)]
+    parallel.each_column(
+        lambda name: columns.require_finite(every[name], name), numbers, len(table.index)
+    )
+    for name, column in every.items():
         if isinstance(column, pd.Categorical):
-            changed[name] = column.remove_unused_categories()
+            changed[name] = columns.without_unused(column)
             levels = tuple(columns.plain_label(level) for level in changed[name].categories)
             columns.warn_of_lookalikes(levels, name)
             variables[name] = Variable("factor", levels)
         else:
-            columns.require_finite(column, name)
             variables[name] = Variable("boolean" if name in booleans else "number")
     return table.with_columns(changed), variables

@@ -18,7 +18,7 @@ _MOST_NUMERIC_CLASSES = 30
 
 def read_labels(series: pd.Series, name: str) -> pd.Categorical:
     """The response of data with one row a case."""
-    labels = columns.labels_of(series, name).remove_unused_categories()
+    labels = columns.without_unused(columns.labels_of(series, name))
     levels = labels.categories
     if levels.dtype.kind in "iuf" and not isinstance(series.dtype, pd.CategoricalDtype):
         fractions = levels[levels.to_numpy() % 1 != 0]
@@ -74,6 +74,8 @@ def require_available(
     choice: Array, available: Array, index: pd.Index, classes: Sequence[Label]
 ) -> None:
     """Refuse a choice of an alternative that was not on offer."""
+    if available.all():
+        return
     wrong = ~available[np.arange(len(choice)), choice]
     if wrong.any():
         raise DataError(

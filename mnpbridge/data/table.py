@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mnpbridge.core import parallel
 from mnpbridge.core.errors import DataError, listing, show, suggestion
 from mnpbridge.core.types import Array
-from mnpbridge.data.columns import Clean, Column, Label, is_missing, label_index
+from mnpbridge.data.columns import Clean, Column, Label, is_missing, label_index, without_unused
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,19 @@ class Table:
 
     def take(self, cases: Array | slice) -> "Table":
         """The cases at these positions."""
-        covariates = {name: column[cases] for name, column in self.covariates.items()}
-        width = self.available.shape[1]
-        positions = (
-            np.arange(*cases.indices(len(self.index))) if isinstance(cases, slice) else cases
+        index, width, attributes = self.index[cases], self.available.shape[1], {}
+        if self.attributes:
+            at = np.arange(*cases.indices(len(self.index))) if isinstance(cases, slice) else cases
+            cells = (width * at[:, None] + np.arange(width)).ravel()
+            attributes = _picked(self.attributes, cells, len(cells))
+        covariates = _picked(self.covariates, cases, len(index))
+        return Table(index, covariates, attributes, self.available[cases])
+
+    def copy(self) -> "Table":
+        """A table of contiguous columns, which share no memory with these."""
+        return replace(
+            self, covariates=_copied(self.covariates), attributes=_copied(self.attributes)
         )
-        cells = (width * positions[:, None] + np.arange(width)).ravel()
-        attributes = {name: column[cells] for name, column in self.attributes.items()}
-        return Table(self.index[cases], covariates, attributes, self.available[cases])
 
     def column(self, name: str) -> Column:
         """A covariate or an attribute."""
@@ -45,13 +51,31 @@ class Table:
 
     def gaps(self) -> dict[str, Array]:
         """For each column that has missing values, the cases that they belong to."""
-        found: dict[str, Any] = {
-            name: is_missing(column) for name, column in self.covariates.items()
-        }
+        masks = parallel.each_column(is_missing, self.covariates.values(), len(self.index))
+        found: dict[str, Any] = dict(zip(self.covariates, masks, strict=True))
         for name, column in self.attributes.items():
             missing = is_missing(column).reshape(self.available.shape)
             found[name] = (missing & self.available).any(axis=1)
         return {name: cases for name, cases in found.items() if cases.any()}
+
+
+def _picked(columns: dict[str, Column], rows: Array | slice, count: int) -> dict[str, Column]:
+    found = parallel.each_column(lambda column: column[rows], columns.values(), count)
+    return dict(zip(columns, found, strict=True))
+
+
+def _copied(columns: dict[str, Column]) -> dict[str, Column]:
+    """Numbers go a run of rows at a time, so that the columns of a matrix share its cache lines."""
+    numbers = {name: column for name, column in columns.items() if isinstance(column, np.ndarray)}
+    block = np.empty((len(numbers), max(map(len, numbers.values()), default=0)))
+
+    def copy(rows: slice) -> None:
+        for target, column in zip(block, numbers.values(), strict=True):
+            target[rows] = column[rows]
+
+    parallel.each(copy, parallel.slices(block.shape[1], 2**15))
+    copies = dict(zip(numbers, block, strict=True))
+    return {name: copies[name] if name in copies else x.copy() for name, x in columns.items()}
 
 
 class Variable(NamedTuple):
@@ -67,7 +91,7 @@ class Variable(NamedTuple):
         if self.kind == "factor":
             return self._recode(values, name)
         if isinstance(values, pd.Categorical):
-            levels = list(values.remove_unused_categories().categories)
+            levels = list(without_unused(values).categories)
             if text := [level for level in levels if isinstance(level, str)]:
                 raise DataError(
                     f"Column {name!r} held numbers when the model was made, and now holds text, "
@@ -89,7 +113,7 @@ class Variable(NamedTuple):
 
 def positions_among(values: pd.Categorical, levels: tuple[Label, ...], name: str) -> Array:
     """Each value's position among the fitted levels, and −1 where it is missing."""
-    values = values.remove_unused_categories()
+    values = without_unused(values)
     place = {level: i for i, level in enumerate(levels)}
     for level in values.categories:
         if level not in place:

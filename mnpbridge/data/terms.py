@@ -13,11 +13,12 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from mnpbridge.core import parallel
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.errors import DataError, listing, show, suggestion
 from mnpbridge.core.types import Array
 from mnpbridge.data import syntax
-from mnpbridge.data.columns import Column
+from mnpbridge.data.columns import Column, without_unused
 
 _warning_filters = threading.Lock()
 
@@ -45,8 +46,8 @@ class PlainTerms:
         matrix = np.empty((len(self.names), rows))
         first = len(self.names) - len(self.variables)
         matrix[:first] = 1.0
-        for j, name in enumerate(self.variables, first):
-            matrix[j] = columns[name]
+        pairs = zip(matrix[first:], (columns[name] for name in self.variables), strict=True)
+        parallel.each_column(lambda pair: np.copyto(*pair), pairs, rows)
         return matrix.T
 
 
@@ -177,7 +178,7 @@ def _checked_factor() -> Any:
             codes, distinct = pd.factorize(values, sort=True)
             named = [int(x) if x.is_integer() else x for x in distinct.tolist()]
             values = pd.Series(pd.Categorical.from_codes(codes, pd.Index(named, dtype=object)))
-        seen = list(pd.Categorical(values).remove_unused_categories().categories)
+        seen = list(without_unused(pd.Categorical(values)).categories)
         levels = _state.setdefault("levels", list(options.pop("levels", seen)))
         if unseen := [level for level in seen if level not in levels]:
             raise DataError(

@@ -32,7 +32,7 @@ class Sweeper:
 
     def __init__(self, family: Family, backend: Backend) -> None:
         self.family, self.backend = family, backend
-        scaled = family.problem.noise_precision @ family.problem.rows()
+        scaled = family.problem.scaled_rows()
         own = family.scales @ family.coupling
         self._blocks = _Blocks(
             family.scales @ scaled, own, scaled @ family.given.cov, family.problem.offset

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import blocks, checks, progress
+from mnpbridge.core import blocks, checks, fused, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
-from mnpbridge.inference import ep_error
+from mnpbridge.inference import cavity, ep_error
 from mnpbridge.inference.posterior import Posterior, Run, not_converged
 from mnpbridge.orthant import batch, quadrature
 from mnpbridge.problem.dual import Problem, ill_conditioned, invert
@@ -52,10 +52,18 @@ def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 
 
 
 def approximate(problem: Problem, tol: float | None = None, maxiter: int = 500) -> Posterior:
-    """The Gaussian approximation, its evidence and its leave-one-out predictions."""
+    """The Gaussian approximation, its evidence, its leave-one-out predictions and its doubts."""
+    found, sites = _iterate(problem, default_tolerance(problem) if tol is None else tol, maxiter)
+    error = ep_error.estimate(
+        problem, found.mean, found.cov, sites.precision, sites.linear, sites.leverage
+    )
+    diagnostics = {**found.diagnostics, "ep_error": error}
+    return replace(found, diagnostics=diagnostics, doubts=ep_error.doubts(error))
+
+
+def _iterate(problem: Problem, tol: float, maxiter: int) -> tuple[Posterior, _Sites]:
     n, d, q = len(problem), problem.dim, problem.size
     checks.require_memory(2 * n * (d + 1) ** 2 + 16 * q * q, "EP", "Use fewer cases or terms.")
-    tol = default_tolerance(problem) if tol is None else tol
     sites = _Sites(*(np.zeros((n, *shape)) for shape in ((d, d), (d,), (d, d), (d,), (), ())))
     # The first pass expands the likelihood about a point, as Newton's method would.
     sums = _pass(problem, sites, _start(problem), None, 0.0)
@@ -72,21 +80,18 @@ def approximate(problem: Problem, tol: float | None = None, maxiter: int = 500) 
         previous = update
         if change < tol or iteration == maxiter:
             break
-    error = ep_error.estimate(
-        problem, now.mean, now.cov, sites.precision, sites.linear, sites.leverage
-    )
-    return Posterior(
+    found = Posterior(
         "ep",
         now.mean,
         now.cov,
         converged=bool(change < tol),
         failure=not_converged("EP", iteration, change, tol),
-        diagnostics={"iterations": iteration, "ep_error": error},
-        doubts=ep_error.doubts(error),
+        diagnostics={"iterations": iteration},
         log_evidence=float(log_evidence),
         evidence_method="expectation propagation",
         log_loo=sites.log_loo,
     )
+    return found, sites
 
 
 def _start(problem: Problem) -> Array:
@@ -94,7 +99,7 @@ def _start(problem: Problem) -> Array:
     if len(problem) <= _WARM_START_ABOVE:
         return np.zeros(problem.size)
     few = problem.spaced(len(problem) // 20)
-    return approximate(replace(few, keys=np.arange(len(few))), tol=0.3, maxiter=30).mean
+    return _iterate(replace(few, keys=np.arange(len(few))), tol=0.3, maxiter=30)[0].mean
 
 
 def _gaussian(precision: Array, linear: Array) -> _Gaussian:
@@ -126,37 +131,59 @@ def _pass(
 
     Returns the proposals' sums Σ AᵀTA and Σ Aᵀν, and the sites' share of the log evidence.
     """
-    identity = np.eye(problem.dim)
 
     def part(some: Problem, cases: slice) -> tuple[Array, Array, float]:
-        precision, linear = sites.precision[cases], sites.linear[cases]
-        precision += step * (sites.next_precision[cases] - precision)
-        linear += step * (sites.next_linear[cases] - linear)
-        margins = some.margins(mean)
-        spread = np.zeros_like(precision) if cov is None else some.project(cov)
-
-        widening, log_det = blocks.invert(identity - blocks.product(spread, precision))
-        if np.isnan(log_det).any():
+        site = sites.precision[cases], sites.linear[cases]
+        proposal = sites.next_precision[cases], sites.next_linear[cases]
+        spread = np.zeros_like(site[0]) if cov is None else some.project(cov)
+        *_, leverage, cavity_mean, cavity_cov, centre, total, removed = fused.run(
+            _step_and_remove, step, *site, *proposal, some.margins(mean), spread, some.offset,
+            some.contrasts.lookup(some.noise), out=(*site, sites.leverage[cases]),
+        )  # fmt: skip
+        if np.isnan(leverage).any():
             raise ill_conditioned()
-        cavity_cov = blocks.product(widening, spread)
-        slope = blocks.apply(precision, margins) - linear
-        moved = blocks.apply(cavity_cov, slope)
-        cavity_mean = margins + moved
-
-        total = cavity_cov + some.contrasts.by_case(some.noise)
-        log_prob, gradient, hessian = batch.derivatives(
-            some.orthants(cavity_mean + some.offset, total)
-        )
-        if not np.isfinite(hessian).all():
+        log_prob, *truncated = batch.moments(some.orthants(centre, total))
+        fused.run(_propose, cavity_mean, cavity_cov, centre, total, *truncated, out=proposal)
+        if not np.isfinite(proposal[0]).all():
             raise ill_conditioned()
-        gain = blocks.invert(identity + blocks.product(hessian, cavity_cov))[0]
-        new_precision = -blocks.symmetrised(blocks.product(gain, hessian))
-        new_linear = blocks.apply(gain, gradient) + blocks.apply(new_precision, cavity_mean)
-
-        sites.next_precision[cases], sites.next_linear[cases] = new_precision, new_linear
-        sites.log_loo[cases], sites.leverage[cases] = log_prob, -log_det
-        removed = blocks.inner(margins, slope - linear) + blocks.inner(slope, moved) - log_det
-        site_terms = some.weights @ (log_prob + removed / 2)
-        return some.gram(new_precision), some.pull(new_linear), site_terms
+        sites.log_loo[cases] = log_prob
+        return some.gram(proposal[0]), some.pull(proposal[1]), some.weights @ (log_prob + removed)
 
     return problem.add_up(part)
+
+
+def _step_and_remove(
+    step: float,
+    precision: Array,
+    linear: Array,
+    next_precision: Array,
+    next_linear: Array,
+    margins: Array,
+    spread: Array,
+    offset: Array,
+    noise: Array,
+) -> tuple[Array, ...]:
+    """The moved site, its leverage and cavity, z under that, and the log of what was removed."""
+    precision = precision + (next_precision - precision) * step
+    linear = linear + (next_linear - linear) * step
+    mean, cov, leverage = cavity.of(precision, linear, margins, spread)
+    slope = blocks.apply(precision, margins) - linear
+    removed = blocks.inner(slope, mean) - blocks.inner(linear, margins) + leverage
+    return precision, linear, leverage, mean, cov, mean + offset, cov + noise, removed / 2
+
+
+def _propose(
+    cavity_mean: Array,
+    cavity_cov: Array,
+    centre: Array,
+    total: Array,
+    truncated_mean: Array,
+    truncated_cov: Array,
+) -> tuple[Array, Array]:
+    """The site that matches the moments, where z ~ N(centre, total) under the cavity."""
+    gradient, hessian = batch.tallis(
+        blocks.invert(total)[0], centre, total, truncated_mean, truncated_cov
+    )
+    gain = blocks.invert(np.eye(total.shape[1]) + hessian @ cavity_cov)[0]
+    precision = -blocks.symmetrised(gain @ hessian)
+    return precision, blocks.apply(gain, gradient) + blocks.apply(precision, cavity_mean)

@@ -9,8 +9,8 @@ constraint is taken here as a probit site of its own, which is rough but enough 
 import numpy as np
 from scipy import special
 
-from mnpbridge.core import blocks
 from mnpbridge.core.types import Array
+from mnpbridge.inference import cavity
 from mnpbridge.problem.dual import Problem
 
 #: EP is not trusted above this estimate. Up to it, the true error in simulations was below 3%.
@@ -36,22 +36,20 @@ def estimate(
     cases, counts = _sample(problem.weights, leverage, max(_MOST_CONSTRAINTS // problem.dim, 40))
     some, precision, linear = problem.take(cases), precision[cases], linear[cases]
     spread, margins = some.project(cov), some.margins(mean)
-    widening = blocks.invert(np.eye(problem.dim) - blocks.product(spread, precision))[0]
-    cavity_cov = blocks.product(widening, spread)
-    cavity_mean = margins + blocks.apply(cavity_cov, blocks.apply(precision, margins) - linear)
+    cavity_mean, cavity_cov, _ = cavity.of(precision, linear, margins, spread)
 
     def diagonals(matrices: Array) -> Array:
         return np.einsum("nii->ni", matrices).ravel()
 
-    variance, cavity = diagonals(spread), diagonals(cavity_cov)
+    variance, wider = diagonals(spread), diagonals(cavity_cov)
     seen = variance > 1e-12
-    total = np.sqrt(cavity + diagonals(some.contrasts.by_case(some.noise)))[seen]
+    total = np.sqrt(wider + diagonals(some.contrasts.by_case(some.noise)))[seen]
     t = np.clip((cavity_mean + some.offset).ravel()[seen] / total, -20.0, 20.0)
     hazard = np.sqrt(2 / np.pi) / special.erfcx(-t / np.sqrt(2))
     slack = t + hazard
     third = hazard * (slack * (slack + hazard) - 1)
     fourth = hazard * (3 * slack + hazard - slack * (slack**2 + 4 * slack * hazard + hazard**2))
-    reach = cavity[seen] / total / np.sqrt(variance[seen])
+    reach = wider[seen] / total / np.sqrt(variance[seen])
 
     # A case's constraints overlap: together they are no more skewed than a few of the strongest.
     hazards = np.zeros(len(seen))
@@ -78,8 +76,11 @@ def _sample(weights: Array, leverage: Array, count: int) -> tuple[Array, Array]:
     """Cases picked systematically by their influence, and how many cases each stands for."""
     if len(weights) <= count:
         return np.arange(len(weights)), weights
-    influence = weights * (np.maximum(leverage, 0.0) + 1e-12) ** 1.5
-    chance = np.minimum(count * influence / influence.sum(), 1.0)
+    chance = np.maximum(leverage, 1e-12)
+    chance *= np.sqrt(chance)
+    chance *= weights
+    chance *= count / chance.sum()
+    np.minimum(chance, 1.0, out=chance)
     marks = np.arange(0.5, chance.sum())
     cases = np.searchsorted(np.cumsum(chance), marks).clip(max=len(weights) - 1)
     return cases, weights[cases] / chance[cases]

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnpbridge.core import blocks
 from mnpbridge.core.types import Array
 from mnpbridge.problem.dual import Problem, ill_conditioned, invert
 
@@ -23,14 +22,14 @@ class Conditional:
     @classmethod
     def of(cls, problem: Problem) -> "Conditional":
         """Compute V."""
-        gram = problem.add_up(lambda some, _: [some.gram(some.noise_precision)])[0]
-        return cls(problem, *invert(np.eye(problem.size) + gram))
+        return cls(problem, *invert(np.eye(problem.size) + problem.noise_gram()))
 
     def mean(self, latent: Array) -> Array:
         """E[θ | z] for z of shape (n, d)."""
 
         def pull(some: Problem, cases: slice) -> tuple[Array]:
-            return (some.pull(blocks.apply(some.noise_precision, latent[cases] - some.offset)),)
+            centred = latent[cases] - some.offset
+            return (some.pull(some.contrasts.apply(some.noise_precision, centred)),)
 
         return self.cov @ self.problem.add_up(pull)[0]
 
@@ -38,7 +37,7 @@ class Conditional:
         """E[θ | z] for N rows of the h real constraints. The weights must be 1."""
         problem = self.problem
         real = ~problem.contrasts.by_case(problem.contrasts.padding)
-        gain = (problem.noise_precision @ problem.rows())[real] @ self.cov
+        gain = problem.scaled_rows()[real] @ self.cov
         return (latent - problem.offset[real]) @ gain
 
 

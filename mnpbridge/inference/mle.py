@@ -92,7 +92,7 @@ def _limits(problem: Problem, tol: float | None, maxiter: int) -> tuple[float, i
 
 
 def _require_maximum(problem: Problem) -> None:
-    gram = problem.gram(problem.noise_precision)
+    gram = problem.noise_gram()
     spectrum = np.linalg.eigvalsh(gram)
     if spectrum[0] <= 1e-12 * spectrum[-1]:
         raise DataError(

@@ -90,12 +90,15 @@ def _ascend(
 
 
 def _line_search(state: State, step: Step, at: Callable[[Array], State]) -> State:
-    for halvings in range(12):
-        trial = at(state.locations + step.locations / 2**halvings)
-        # Near the top a gain is below the ELBO's own error, and the gradient must tell.
-        flatter = np.linalg.norm(trial.gradient) < np.linalg.norm(state.gradient)
-        if trial.elbo >= state.elbo or (step.distance < 0.3 and flatter):
+    change = step.locations
+    for _ in range(12):
+        trial = at(state.locations + change)
+        if trial.elbo >= state.elbo:
             break
+        # Near the top a gain is below the ELBO's own error, and the gradient must tell.
+        if step.distance < 0.3 and np.linalg.norm(trial.gradient) < np.linalg.norm(state.gradient):
+            break
+        change = change / 2
     return trial
 
 

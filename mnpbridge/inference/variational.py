@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import blocks, parallel, progress
+from mnpbridge.core import blocks, fused, parallel, progress
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.elementary import new_key
 from mnpbridge.core.types import Array
@@ -46,11 +46,10 @@ class Family:
         self.coupling, self.scales = np.empty((2, n, d, d))
 
         def prepare(some: Problem, cases: slice) -> tuple[float]:
-            noise_precision = some.noise_precision
-            self.coupling[cases] = blocks.sandwich(noise_precision, some.project(self.given.cov))
-            precision = noise_precision - self.coupling[cases]
-            self.scales[cases], log_det = blocks.invert(precision)
-            kept = np.einsum("nii->ni", precision) / np.einsum("nii->ni", noise_precision)
+            *_, log_det, kept = fused.run(
+                _scales, _noise_precision(some), some.project(self.given.cov),
+                out=(self.coupling[cases], self.scales[cases]),
+            )  # fmt: skip
             if np.isnan(log_det).any() or kept.min() < 1e-11:
                 raise ill_conditioned()
             log_det += some.contrasts.by_case(np.linalg.slogdet(some.noise)[1])
@@ -68,13 +67,11 @@ class Family:
         theta, gradient = self.given.mean(moments.mean), np.empty_like(locations)
 
         def terms(some: Problem, cases: slice) -> tuple[float]:
-            residual = moments.mean[cases] - some.offset - some.margins(theta)
-            scaled = blocks.apply(some.noise_precision, residual)
-            shift = moments.mean[cases] - locations[cases]
-            slope = blocks.apply(some.noise_precision - self.coupling[cases], shift)
-            gradient[cases] = slope - scaled
-            squares = blocks.inner(shift, slope) - blocks.inner(residual, scaled)
-            return (some.weights @ (moments.log_prob[cases] + squares / 2),)
+            _, squares = fused.run(
+                _elbo_terms, _noise_precision(some), self.coupling[cases], locations[cases],
+                moments.mean[cases], some.offset, some.margins(theta), out=[gradient[cases]],
+            )  # fmt: skip
+            return (some.weights @ (moments.log_prob[cases] + squares),)
 
         elbo = self._constant + self.problem.add_up(terms)[0] - theta @ theta / 2
         return State(locations, moments, theta, gradient, float(elbo))
@@ -83,28 +80,24 @@ class Family:
         """The negative Hessian is blockdiag(C_i⁻¹ + H_ii) − H, inverted by Woodbury's identity."""
         step = np.empty_like(state.locations)
 
-        def inverses(cases: slice) -> tuple[Array, Array]:
-            truncated_precision = blocks.invert(state.moments.cov[cases])[0]
-            return truncated_precision, blocks.invert(truncated_precision + self.coupling[cases])[0]
+        def given(some: Problem, cases: slice) -> tuple[fused.Operand, ...]:
+            stacks = self.coupling, state.moments.cov, state.gradient
+            return _noise_precision(some), *(stack[cases] for stack in stacks)
 
         def reduce(some: Problem, cases: slice) -> tuple[Array, Array]:
-            own, noise_precision = inverses(cases)[1], some.noise_precision
-            alone = blocks.apply(noise_precision, blocks.apply(own, state.gradient[cases]))
-            return some.gram(noise_precision - blocks.sandwich(noise_precision, own)), some.pull(
-                alone
-            )
+            precision, alone = fused.run(_eliminate, *given(some, cases))
+            return some.gram(precision), some.pull(alone)
 
         gram, pull = self.problem.add_up(reduce)
         response_cov, factor = invert(np.eye(len(gram)) + gram)
         theta = response_cov @ pull
 
         def substitute(some: Problem, cases: slice) -> tuple[float]:
-            truncated_precision, own = inverses(cases)
-            push = state.gradient[cases] + blocks.apply(some.noise_precision, some.margins(theta))
-            latent = blocks.apply(own, push)
-            slope = blocks.apply(truncated_precision, latent)
-            step[cases] = blocks.apply(self.scales[cases], slope)
-            return (np.abs(blocks.inner(latent, slope)).sum(),)
+            _, squares = fused.run(
+                _substitute, *given(some, cases), self.scales[cases], some.margins(theta),
+                out=[step[cases]],
+            )  # fmt: skip
+            return (squares.sum(),)
 
         by_block = np.sqrt(self.problem.add_up(substitute)[0] / len(step))
         return Step(step, float(max(np.abs(factor.T @ theta).max(), by_block)), response_cov)
@@ -113,7 +106,8 @@ class Family:
         """The paper's V + V AᵀΛ⁻¹ var(z) Λ⁻¹A V."""
 
         def spread(some: Problem, cases: slice) -> tuple[Array]:
-            return (some.gram(blocks.sandwich(some.noise_precision, state.moments.cov[cases])),)
+            scaled = some.contrasts.sandwich(some.noise_precision, state.moments.cov[cases])
+            return (some.gram(scaled),)
 
         cov = self.given.cov
         return blocks.symmetrised(cov + cov @ self.problem.add_up(spread)[0] @ cov)
@@ -129,7 +123,7 @@ class Family:
             latent = rejection.sample_each(
                 locations[rows], self.scales[rows], size, key, piece.start
             )
-            gain = some.noise_precision @ some.rows()
+            gain = some.scaled_rows()
             return np.tensordot(latent - some.offset[:, None], gain, ([0, 2], [0, 1]))
 
         pieces = parallel.slices(
@@ -140,3 +134,55 @@ class Family:
             pulled += each
         white = rng.standard_normal(pulled.shape)
         return (pulled + white @ self.given.precision_factor.T) @ self.given.cov
+
+
+def _noise_precision(problem: Problem) -> fused.Lookup:
+    return problem.contrasts.lookup(problem.noise_precision)
+
+
+def _scales(noise_precision: Array, spread: Array) -> tuple[Array, ...]:
+    """H_ii, Σ_i*, log det Σ_i*⁻¹, and the share of Λ_i⁻¹'s diagonal that Σ_i*⁻¹ keeps."""
+    coupling = blocks.symmetrised(blocks.sandwich(noise_precision, spread))
+    precision = noise_precision - coupling
+    kept = precision.diagonal(0, 1, 2) / noise_precision.diagonal(0, 1, 2)
+    return coupling, *blocks.invert(precision), kept
+
+
+def _elbo_terms(
+    noise_precision: Array,
+    coupling: Array,
+    locations: Array,
+    latent: Array,
+    offset: Array,
+    margins: Array,
+) -> tuple[Array, Array]:
+    """The ELBO's gradient in `latent`, which is E[z_i], and each case's quadratic terms."""
+    residual, shift = latent - offset - margins, latent - locations
+    scaled = blocks.apply(noise_precision, residual)
+    slope = blocks.apply(noise_precision - coupling, shift)
+    return slope - scaled, (blocks.inner(shift, slope) - blocks.inner(residual, scaled)) / 2
+
+
+def _eliminate(
+    noise_precision: Array, coupling: Array, truncated_cov: Array, gradient: Array
+) -> tuple[Array, Array]:
+    """What a block leaves in Newton's system for θ, on the left and on the right."""
+    own = blocks.invert(blocks.invert(truncated_cov)[0] + coupling)[0]
+    alone = blocks.apply(noise_precision, blocks.apply(own, gradient))
+    return noise_precision - blocks.sandwich(noise_precision, own), alone
+
+
+def _substitute(
+    noise_precision: Array,
+    coupling: Array,
+    truncated_cov: Array,
+    gradient: Array,
+    scales: Array,
+    margins: Array,
+) -> tuple[Array, Array]:
+    """The step of μ_i, given the margins of θ's step, and its squared length in SDs."""
+    truncated_precision = blocks.invert(truncated_cov)[0]
+    own = blocks.invert(truncated_precision + coupling)[0]
+    latent = blocks.apply(own, gradient + blocks.apply(noise_precision, margins))
+    slope = blocks.apply(truncated_precision, latent)
+    return blocks.apply(scales, slope), abs(blocks.inner(latent, slope))

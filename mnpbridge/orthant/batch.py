@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import blocks, parallel
+from mnpbridge.core import blocks, fused, parallel
 from mnpbridge.core.types import Array
-from mnpbridge.orthant import cubature, quadrature
+from mnpbridge.orthant import cubature, factor, quadrature, quadrivariate
 from mnpbridge.orthant.cubature import Effort
 
 #: For a result that stands alone.
@@ -61,20 +61,28 @@ def log_prob(batch: Batch, effort: Effort = SUMMED) -> Array:
 def gradients(batch: Batch, effort: Effort = SUMMED) -> tuple[Array, Array]:
     """log P, and its gradient g = S⁻¹(E − m) in the mean."""
     found = moments(batch, effort)
-    return found.log_prob, blocks.apply(_precision(batch), found.mean - batch.mean)
+    precision = fused.Lookup(blocks.invert(batch.cov)[0], batch.cov_index())
+    return found.log_prob, fused.run(_gradient, precision, batch.mean, found.mean)[0]
 
 
 def derivatives(batch: Batch, effort: Effort = SUMMED) -> tuple[Array, Array, Array]:
     """log P, its gradient, and its Hessian G = S⁻¹(C − S)S⁻¹ in the mean."""
-    found, precision = moments(batch, effort), _precision(batch)
-    cov = batch.cov if batch.which is None else batch.cov.take(batch.which, axis=0)
-    gradient = blocks.apply(precision, found.mean - batch.mean)
-    return found.log_prob, gradient, blocks.sandwich(precision, found.cov - cov)
+    found, which = moments(batch, effort), batch.cov_index()
+    cov, precision = (fused.Lookup(x, which) for x in (batch.cov, blocks.invert(batch.cov)[0]))
+    gradient, hessian = fused.run(tallis, precision, batch.mean, cov, found.mean, found.cov)
+    return found.log_prob, gradient, hessian
 
 
-def _precision(batch: Batch) -> Array:
-    precision = blocks.invert(batch.cov)[0]
-    return precision if batch.which is None else precision.take(batch.which, axis=0)
+def tallis(
+    precision: Array, mean: Array, cov: Array, truncated_mean: Array, truncated_cov: Array
+) -> tuple[Array, Array]:
+    """g and G from S⁻¹, m, S, E and C, as a formula for `core.fused`."""
+    hessian = blocks.sandwich(precision, truncated_cov - cov)
+    return *_gradient(precision, mean, truncated_mean), hessian
+
+
+def _gradient(precision: Array, mean: Array, truncated_mean: Array) -> tuple[Array]:
+    return (blocks.apply(precision, truncated_mean - mean),)
 
 
 def is_exact(cov: Array) -> bool:
@@ -82,7 +90,7 @@ def is_exact(cov: Array) -> bool:
     dim = cov.shape[-1]
     if dim <= quadrature.MAX_DIM:
         return True
-    return all(cubature.has_exact_factor(np.ascontiguousarray(block)) for block in cov)
+    return all(factor.is_exact(np.ascontiguousarray(block)) for block in cov)
 
 
 def solve(batch: Batch, effort: Effort, with_moments: bool) -> tuple[Moments, float]:
@@ -101,6 +109,12 @@ def solve(batch: Batch, effort: Effort, with_moments: bool) -> tuple[Moments, fl
         into = out.log_prob[part], out.mean[part], out.cov[part]
         if dim <= quadrature.MAX_DIM:
             quadrature.integrate(mean[part], cov, which[part], *into, quadrature.workspace())
+            return 0.0
+        if dim == quadrivariate.DIM:
+            quadrivariate.integrate(mean[part], cov, which[part], *into, quadrivariate.workspace())
+        else:
+            into[0].fill(np.nan)
+        if not np.isnan(into[0]).any():
             return 0.0
         work = cubature.workspace(dim, effort)
         return cubature.integrate(mean[part], cov, which[part], keys[part], effort, *into, work)

@@ -21,9 +21,7 @@ from mnpbridge.core.vectors import add_multiple, add_up, copy, dot, fill
 from mnpbridge.orthant import factor, normal, tilt
 from mnpbridge.orthant.tilt import BASE, HAZARD, SCALE, Tilt
 
-_WIDTH = 256
-# Below this correlation, what is left beside the common factor is rounding.
-_EXACT_FACTOR = 1e-10
+_WIDTH = factor.MOST_NODES
 _NEAR_FACTOR = 0.2
 # With a larger entry of B, a later bound is nearly a step, and its derivative a spike.
 _MAX_SMOOTH_SLOPE = 2.5
@@ -71,13 +69,6 @@ def _sobol(dim: int, count: int) -> Array:
 
 
 @kernel
-def has_exact_factor(cov: Array) -> bool:
-    """Whether `cov` is a diagonal plus a constant, mild enough for the one-dimensional rule."""
-    common, misfit = factor.common_part(cov)
-    return misfit < _EXACT_FACTOR and factor.most_nodes(cov, common) <= _WIDTH
-
-
-@kernel
 def integrate(
     mean: Array,
     cov: Array,
@@ -89,15 +80,19 @@ def integrate(
     out_cov: Array,
     work: Workspace,
 ) -> float:
-    """As `quadrature.integrate`; `keys` shift the points. Returns the largest last change."""
+    """As `quadrature.integrate`, where `log_prob` is NaN. `keys` shift the points.
+
+    Returns the largest change that a last doubling made.
+    """
     with_moments, worst = len(out_mean) > 0, 0.0
     for i in range(len(mean)):
+        if not math.isnan(log_prob[i]):
+            continue
         block = cov[which[i]]
         into_mean = out_mean[i] if with_moments else work.sums[_MEAN]
         into_cov = out_cov[i] if with_moments else work.squares[1]
         common, misfit = factor.common_part(block)
-        log_prob[i] = np.nan
-        if misfit < _EXACT_FACTOR:
+        if misfit < factor.EXACT:
             log_prob[i] = factor.integrate(
                 mean[i], block, common, with_moments, into_mean, into_cov,
                 work.rows, work.centred, work.score,

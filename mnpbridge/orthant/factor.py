@@ -9,13 +9,16 @@ import math
 import numpy as np
 
 from mnpbridge.core.elementary import exp
-from mnpbridge.core.jit import routine
+from mnpbridge.core.jit import kernel, routine
 from mnpbridge.core.types import Array
 from mnpbridge.core.vectors import add_multiple, add_up, dot
 from mnpbridge.orthant.normal import DENSITY_AT_ZERO, truncated_moments
 
 _BOUND, _LOG_CDF, _HAZARD, _MEAN, _VARIANCE, _NODE, _WEIGHT, _SLOPE, _OFFSET = range(9)
 ROWS = 9
+MOST_NODES = 256
+#: Below this correlation, what is left beside the common factor is rounding.
+EXACT = 1e-10
 # The spacing, in units of the narrowest possible width: the error is near exp(−2π²/0.9²) = 3e-11.
 _SPACING = 0.9
 # The curvature is at least 1, so this far from the mode the integrand is below exp(−23).
@@ -37,13 +40,14 @@ def common_part(cov: Array) -> tuple[float, float]:
     return common, math.sqrt(misfit / pairs)
 
 
-@routine
-def most_nodes(cov: Array, common: float) -> float:
-    """The most nodes that the rule needs, whatever the mean."""
+@kernel
+def is_exact(cov: Array) -> bool:
+    """Whether `cov` is a diagonal plus a constant, mild enough for the rule whatever the mean."""
+    common, misfit = common_part(cov)
     curvature = 1.0
     for k in range(len(cov)):
         curvature += common / (cov[k, k] - common)
-    return 2.0 * _REACH * math.sqrt(curvature) / _SPACING + 8.0
+    return misfit < EXACT and 2.0 * _REACH * math.sqrt(curvature) / _SPACING + 8.0 <= MOST_NODES
 
 
 @routine

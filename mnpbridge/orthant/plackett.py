@@ -16,19 +16,19 @@ from mnpbridge.orthant.lanes import Lanes
 from mnpbridge.orthant.normal import cdf, pdf
 
 _MAX_CORRELATION = 0.999
-_MIN_PROBABILITY = 1e-6
-_MIN_VARIANCE = 1e-3
+MIN_PROBABILITY = 1e-6
+MIN_VARIANCE = 1e-3
 # Gauss-Legendre rules, and the largest correlation at which each has an error below 1e-14.
-_SIZES = np.array([6, 8, 10, 13, 16, 20, 28, 48])
+SIZES = np.array([6, 8, 10, 13, 16, 20, 28, 48])
 _REACH = np.array([0.3, 0.53, 0.7, 0.85, 0.92, 0.965, 0.99, 1.0])
-_NODES, _WEIGHTS = np.zeros((2, len(_SIZES), _SIZES[-1]))
-for _rule, _size in enumerate(_SIZES):
+NODES, WEIGHTS = np.zeros((2, len(SIZES), SIZES[-1]))
+for _rule, _size in enumerate(SIZES):
     _points, _masses = np.polynomial.legendre.leggauss(_size)
-    _NODES[_rule, :_size], _WEIGHTS[_rule, :_size] = (_points + 1) / 2, _masses / 2
+    NODES[_rule, :_size], WEIGHTS[_rule, :_size] = (_points + 1) / 2, _masses / 2
 
 
 @routine
-def _choose_rule(lanes: Lanes, count: int) -> int:
+def choose_rule(lanes: Lanes, count: int) -> int:
     """The smallest rule that serves all of `rho`. Leaves each path's end, in τ, in scratch[0]."""
     largest = 0.0
     for i in range(count):
@@ -46,13 +46,13 @@ def _choose_rule(lanes: Lanes, count: int) -> int:
 
 
 @routine
-def _pair_probability(lanes: Lanes, count: int) -> None:
+def pair_probability(lanes: Lanes, count: int) -> None:
     """pair_prob = Φ₂(h, k; rho)."""
-    rule = _choose_rule(lanes, count)
+    rule = choose_rule(lanes, count)
     for i in range(count):
         lanes.pair_prob[i] = cdf(lanes.h[i]) * cdf(lanes.k[i])
-    for node in range(_SIZES[rule]):
-        place, weight = _NODES[rule, node], _WEIGHTS[rule, node] / math.pi
+    for node in range(SIZES[rule]):
+        place, weight = NODES[rule, node], WEIGHTS[rule, node] / math.pi
         for i in range(count):
             h, k, end = lanes.h[i], lanes.k[i], lanes.scratch[0, i]
             tau = end * place
@@ -75,7 +75,7 @@ def _edge(a: float, b: float, c: float, ab: float, ac: float, bc: float) -> floa
 
 
 @routine
-def _triple_probability(lanes: Lanes, count: int) -> None:
+def triple_probability(lanes: Lanes, count: int) -> None:
     """prob = Φ₃, along the path that couples one coordinate to the most correlated pair."""
     s = lanes.scratch
     for i in range(count):
@@ -85,16 +85,16 @@ def _triple_probability(lanes: Lanes, count: int) -> None:
         s[1, i], lanes.h[i], lanes.k[i] = lanes.bound[a, i], lanes.bound[b, i], lanes.bound[c, i]
         s[2, i], s[3, i], s[4, i] = lanes.corr[c, i], lanes.corr[b, i], lanes.corr[a, i]
         lanes.rho[i] = s[4, i]
-    _pair_probability(lanes, count)
+    pair_probability(lanes, count)
     for i in range(count):
         lanes.prob[i] = cdf(s[1, i]) * lanes.pair_prob[i]
         ab, ac, bc = s[2, i], s[3, i], s[4, i]
         # The path meets a singular matrix where this multiple correlation would reach 1.
         multiple = math.sqrt((ab * ab + ac * ac - 2.0 * ab * ac * bc) / (1.0 - bc * bc) + 1e-200)
         lanes.rho[i], s[2, i], s[3, i] = multiple, ab / multiple, ac / multiple
-    rule = _choose_rule(lanes, count)
-    for node in range(_SIZES[rule]):
-        place, weight = _NODES[rule, node], _WEIGHTS[rule, node]
+    rule = choose_rule(lanes, count)
+    for node in range(SIZES[rule]):
+        place, weight = NODES[rule, node], WEIGHTS[rule, node]
         for i in range(count):
             tau = s[0, i] * place
             inverse = 1.0 / (1.0 + tau * tau)
@@ -112,7 +112,7 @@ def _triple_probability(lanes: Lanes, count: int) -> None:
 def _take_log(lanes: Lanes, count: int) -> None:
     for i in range(count):
         prob = lanes.prob[i]
-        lanes.hard[i] = lanes.hard[i] if prob > _MIN_PROBABILITY else 1.0
+        lanes.hard[i] = lanes.hard[i] if prob > MIN_PROBABILITY else 1.0
         lanes.log_prob[i] = log(prob if prob < 1.0 else 1.0)
 
 
@@ -121,7 +121,7 @@ def _mark_narrow(lanes: Lanes, count: int, dim: int) -> None:
     """A small variance is a difference of large terms."""
     for k in range(dim):
         for i in range(count):
-            lanes.hard[i] = lanes.hard[i] if lanes.cov[k, k, i] > _MIN_VARIANCE else 1.0
+            lanes.hard[i] = lanes.hard[i] if lanes.cov[k, k, i] > MIN_VARIANCE else 1.0
 
 
 @routine
@@ -130,7 +130,7 @@ def bivariate(lanes: Lanes, count: int, with_moments: bool) -> None:
     for i in range(count):
         lanes.h[i], lanes.k[i] = lanes.bound[0, i], lanes.bound[1, i]
         lanes.rho[i], lanes.hard[i] = lanes.corr[2, i], 0.0
-    _pair_probability(lanes, count)
+    pair_probability(lanes, count)
     for i in range(count):
         lanes.prob[i] = lanes.pair_prob[i]
     _take_log(lanes, count)
@@ -157,7 +157,7 @@ def trivariate(lanes: Lanes, count: int, with_moments: bool) -> None:
     """As `bivariate`, in three dimensions."""
     for i in range(count):
         lanes.hard[i] = 0.0
-    _triple_probability(lanes, count)
+    triple_probability(lanes, count)
     _take_log(lanes, count)
     if not with_moments:
         return
@@ -183,7 +183,7 @@ def _derivatives(lanes: Lanes, count: int, a: int) -> None:
         lanes.rho[i] = (bc - ab * ac) * scale_b * scale_c
         s[7, i] = pdf(s[1, i]) / lanes.prob[i]
         s[8, i] = _edge(s[2, i], s[3, i], s[1, i], bc, ab, ac) / lanes.prob[i]
-    _pair_probability(lanes, count)
+    pair_probability(lanes, count)
     for i in range(count):
         lanes.first[a, i], lanes.second[a, i] = s[7, i] * lanes.pair_prob[i], s[8, i]
 

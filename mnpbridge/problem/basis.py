@@ -5,7 +5,7 @@ see, θ keeps only the directions that they can. In the others the posterior is 
 is added back here, so that no solver meets a matrix larger than the number of constraints.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from scipy import linalg
 from mnpbridge.core import parallel
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.types import Array
+from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.dual import Problem
@@ -61,8 +62,11 @@ class Block:
         assert self.rotation is not None
         return rows - np.tensordot(np.tensordot(rows, self.rotation, 1), self.rotation.T, 1)
 
-    def rotated_for(self, matrix: Array) -> "Block":
-        """This block with a rotation that suits the design `matrix` (rows, p)."""
+    def rotated_for(self, matrix: Array, gram_of: Callable[[Any], Array]) -> "Block":
+        """This block with a rotation that suits the design `matrix` (rows, p).
+
+        `gram_of(root)` gives the cross-products of the columns of `matrix @ root`.
+        """
         rows, width = matrix.shape
         if width > rows:
             require_memory(4 * rows * width, "Reducing the design", "Use fewer terms.")
@@ -71,13 +75,12 @@ class Block:
         require_memory(8 * width**2, f"A model with {width:,} terms", "Use fewer terms.")
         if width < 2:
             return self
-        pieces = parallel.slices(rows, max(2**18 / width, 4 * width))
-        gram = parallel.totals(lambda part: [(x := matrix[part] @ self.root).T @ x], pieces)[0]
+        gram = gram_of(self.root)
         scale = np.sqrt(np.diag(gram) + 1.0)
         if linalg.eigvalsh((gram + np.eye(width)) / np.outer(scale, scale))[0] > 1e-6:
             return self
         # Orthogonal columns keep Cholesky's method accurate, whatever their scales.
-        triangles = [np.linalg.qr(matrix[part] @ self.root, mode="r") for part in pieces]
+        triangles = [np.linalg.qr(matrix[part] @ self.root, mode="r") for part in _pieces(matrix)]
         return replace(self, rotation=linalg.svd(np.vstack(triangles), full_matrices=False)[2].T)
 
 
@@ -98,11 +101,21 @@ class Basis:
         case, rest = (replace(block, root=block.root * factor) for block in (self.case, self.rest))
         return Basis(self.mean, case, rest)
 
-    def rotated_for(self, design: Design, layout: Coefficients) -> "Basis":
-        """The same prior, in the directions that this design can see."""
-        covariates, dense = self._matrices(design, layout)
-        rest = self.rest.rotated_for(dense.reshape(len(dense) * dense.shape[1], -1))
-        return Basis(self.mean, self.case.rotated_for(covariates), rest)
+    def rotated_for(self, data: ChoiceData) -> "Basis":
+        """The same prior, in the directions that these data can see."""
+        covariates, dense = self._matrices(data.design, data.coefficients)
+        rows = dense.reshape(len(dense) * dense.shape[1], -1)
+
+        def case_gram(root: Any) -> Array:
+            centre = data.case_spread.mean @ root
+            about_centre = (data.case_products @ root).T @ root
+            return about_centre + data.weights.sum() * np.outer(centre, centre)
+
+        def rest_gram(root: Any) -> Array:
+            return parallel.totals(lambda part: [(x := rows[part] @ root).T @ x], _pieces(rows))[0]
+
+        case = self.case.rotated_for(covariates, case_gram)
+        return Basis(self.mean, case, self.rest.rotated_for(rows, rest_gram))
 
     def problem(
         self,
@@ -118,8 +131,7 @@ class Basis:
         if self.mean.any():
             shift = layout.from_base(design.utilities(self.mean[None], layout)[0])
         return Problem(
-            # Column by column in memory: products over cases then run along the long axis.
-            (self.case.loading.T @ covariates.T).T,
+            _product(covariates, self.case.loading),
             self.case.mix,
             np.tensordot(dense, self.rest.loading, 1),
             shift,
@@ -205,3 +217,15 @@ class Basis:
                 at = block.at.ravel()
                 full[np.ix_(at, at)] += np.kron(block.mix @ block.mix.T, unseen)
         return (full + full.T) / 2
+
+
+def _pieces(tall: Array) -> list[slice]:
+    width = max(tall.shape[1], 1)
+    return parallel.slices(len(tall), max(2**18 / width, 4 * width))
+
+
+def _product(tall: Array, small: Array) -> Array:
+    """tall @ small in threads, row by row in memory so that a run of cases is contiguous."""
+    out = np.empty((len(tall), small.shape[1]))
+    parallel.each(lambda part: np.matmul(tall[part], small, out=out[part]), _pieces(tall))
+    return out

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnpbridge.core import blocks
+from mnpbridge.core import blocks, fused
 from mnpbridge.core.types import Array
 from mnpbridge.orthant.batch import Batch
 from mnpbridge.orthant.normal import UNBOUNDED
@@ -39,7 +39,7 @@ class Contrasts:
         row = np.cumsum(rivals, axis=1)[which, rival] - 1
         matrices = np.zeros((len(chosen), max(sizes.max(initial=0), 1), classes))
         matrices[which, row, chosen[which]], matrices[which, row, rival] = 1.0, -1.0
-        return cls(np.delete(matrices, base, axis=2), sizes, pattern.astype(np.int64))
+        return cls(np.delete(matrices, base, axis=2), sizes, pattern.astype(np.int64, copy=False))
 
     def take(self, cases: Array | slice) -> "Contrasts":
         """The cases at these positions."""
@@ -58,13 +58,25 @@ class Contrasts:
         """Values for each pattern, as values for each case."""
         return values.take(self.pattern, axis=0)
 
+    def lookup(self, values: Array) -> fused.Lookup:
+        """`by_case`, for `core.fused`."""
+        return fused.Lookup(values, self.pattern)
+
+    def apply(self, matrices: Array, vectors: Array) -> Array:
+        """Each case's vector, times the matrix of its pattern."""
+        return fused.run(_apply, self.lookup(matrices), vectors)[0]
+
+    def sandwich(self, outer: Array, middle: Array) -> Array:
+        """Each case's symmetric matrix, between that of its pattern and the transpose of that."""
+        return fused.run(_sandwich, self.lookup(outer), middle)[0]
+
     def margins(self, utilities: Array) -> Array:
         """(n, d) differences of (n, J) utilities."""
-        return blocks.apply(self.by_case(self.matrices), utilities)
+        return self.apply(self.matrices, utilities)
 
     def margin_cov(self, cov: Array) -> Array:
         """(n, d, d) covariances of the margins, from those of the utilities."""
-        return blocks.sandwich(self.by_case(self.matrices), cov)
+        return self.sandwich(self.matrices, cov)
 
     def all_margins(self, utilities: Array) -> Array:
         """(S·n, d) differences of S sets of utilities, (S, n, J)."""
@@ -82,14 +94,22 @@ class Contrasts:
         `noise` has a matrix for each pattern, (m, d, d), or for each set and pattern, (S, m, d, d).
         """
         sets = len(margins) // max(len(self.pattern), 1)
-        pattern, sizes = np.tile(self.pattern, sets), None
+        pattern, sizes = self.pattern if sets == 1 else np.tile(self.pattern, sets), None
         if self.padding.any():
             sizes = self.sizes[pattern]
             margins = np.where(self.padding[pattern], UNBOUNDED, margins)
         if noise.ndim == 4:
-            pattern += np.repeat(len(self.sizes) * np.arange(sets), len(self.pattern))
+            pattern = pattern + np.repeat(len(self.sizes) * np.arange(sets), len(self.pattern))
         return Batch(margins, noise.reshape(-1, *noise.shape[-2:]), pattern, sizes, keys)
 
     def orthants_by_case(self, margins: Array, cov: Array, keys: Array | None = None) -> Batch:
         """The orthant problems of margins (n, d) that each have their own covariance."""
         return self.orthants(margins, cov, keys)._replace(which=None)
+
+
+def _apply(matrices: Array, vectors: Array) -> tuple[Array]:
+    return (blocks.apply(matrices, vectors),)
+
+
+def _sandwich(outer: Array, middle: Array) -> tuple[Array]:
+    return (blocks.sandwich(outer, middle),)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from mnpbridge.core import blocks, parallel
+from mnpbridge.core import blocks, fused, parallel
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
@@ -66,8 +66,8 @@ class Problem:
 
     @cached_property
     def noise_precision(self) -> Array:
-        """Λ_i⁻¹ for each case, (n, d, d)."""
-        return self.contrasts.by_case(np.linalg.inv(self.noise))
+        """Λ⁻¹ for each pattern, (m, d, d)."""
+        return np.linalg.inv(self.noise)
 
     @cached_property
     def offset(self) -> Array:
@@ -77,16 +77,8 @@ class Problem:
 
     @cached_property
     def _loadings(self) -> Array:
-        """D_i K, (n, d, J)."""
-        return self.contrasts.by_case(self.contrasts.matrices @ self.mix)
-
-    @cached_property
-    def _loadings_transposed(self) -> Array:
-        return self.contrasts.by_case((self.contrasts.matrices @ self.mix).swapaxes(1, 2))
-
-    @cached_property
-    def _columns(self) -> Array:
-        return np.ascontiguousarray(self.covariates.T)
+        """D K for each pattern, (m, d, J)."""
+        return self.contrasts.matrices @ self.mix
 
     def take(self, cases: Array | slice) -> "Problem":
         """The problem of some cases."""
@@ -117,59 +109,79 @@ class Problem:
         repeated = self.take(np.repeat(np.arange(len(self)), self.weights.astype(int)))
         return replace(repeated, weights=np.ones(total), keys=np.arange(total))
 
-    def chunks(self) -> list[slice]:
+    @cached_property
+    def _chunks(self) -> list[slice]:
         """Runs of cases that bound the memory, yet are so long that threads seldom need the GIL."""
         by_memory = 2**22 / (len(self.mix) * self.size + 8 * self.dim**2)
         by_time = 0.02 / batch.seconds_each(self.dim)
-        return parallel.slices(len(self), max(min(by_memory, by_time, 50_000), 64))
+        to_share = min(max(len(self) / 4, 10_000), 50_000)
+        return parallel.slices(len(self), max(min(by_memory, by_time, to_share), 64))
+
+    @cached_property
+    def _parts(self) -> list[tuple["Problem", slice]]:
+        return [(self.take(cases), cases) for cases in self._chunks]
 
     def add_up(self, function: Callable[["Problem", slice], Sequence[Any]]) -> list[Any]:
         """The sums of what `function` returns for each chunk's problem and cases, in threads."""
-        if len(parts := self.chunks()) == 1:
-            return list(function(self, parts[0]))
-        return parallel.totals(lambda cases: function(self.take(cases), cases), parts)
+        if len(self._chunks) == 1:
+            return list(function(self, self._chunks[0]))
+        return parallel.totals(lambda part: function(*part), self._parts)
 
     def margins(self, theta: Array) -> Array:
         """A_i θ, as (n, d)."""
         by_class = self.mix @ theta[: self._split].reshape(len(self.mix), -1)
-        utilities = np.dot(self._columns.T, by_class.T)
+        utilities = np.dot(self.covariates, by_class.T)
         if self.dense.size:
             utilities += np.tensordot(self.dense, theta[self._split :], 1)
         return self.contrasts.margins(utilities)
 
     def pull(self, values: Array) -> Array:
         """Σ w_i A_iᵀ v_i, for (n, d) values."""
-        transposed = self.contrasts.by_case(self.contrasts.matrices.swapaxes(1, 2))
-        pulled = blocks.apply(transposed, values * self.weights[:, None])
-        structured = np.dot(self._columns, pulled).dot(self.mix).T
-        return np.concatenate([structured.ravel(), np.tensordot(pulled, self.dense, 2)])
+        transposed = self.contrasts.lookup(self.contrasts.matrices.swapaxes(1, 2))
+        (pulled,) = fused.run(_weighted_product, transposed, values, self.weights)
+        structured = (self.mix.T @ np.dot(pulled.T, self.covariates)).ravel()
+        if not self.dense.size:
+            return structured
+        return np.concatenate([structured, np.tensordot(pulled, self.dense, 2)])
 
     def rows(self) -> Array:
         """A_i, as (n, d, q)."""
         what = f"A matrix of {len(self) * self.dim:,} constraints on {self.size:,} coefficients"
         require_memory(3 * len(self) * self.dim * self.size, what, "Use method='ep'.")
-        structured = self._loadings[:, :, :, None] * self.covariates[:, None, None, :]
+        loadings = self.contrasts.by_case(self._loadings)
+        structured = loadings[:, :, :, None] * self.covariates[:, None, None, :]
         dense = self.contrasts.by_case(self.contrasts.matrices) @ self.dense
         return np.concatenate([structured.reshape(*dense.shape[:2], self._split), dense], axis=2)
 
+    def scaled_rows(self) -> Array:
+        """Λ_i⁻¹A_i, as (n, d, q)."""
+        return self.contrasts.by_case(self.noise_precision) @ self.rows()
+
+    def noise_gram(self) -> Array:
+        """Σ w_i A_iᵀ Λ_i⁻¹ A_i."""
+        return self.add_up(
+            lambda some, _: [some.gram(some.contrasts.by_case(some.noise_precision))]
+        )[0]
+
     def gram(self, precision: Array) -> Array:
         """Σ w_i A_iᵀ T_i A_i, for (n, d, d) matrices T."""
-        if len(self.chunks()) > 1:
+        if len(self._chunks) > 1:
             return self.add_up(lambda some, cases: [some.gram(precision[cases])])[0]
-        weighted = precision * self.weights[:, None, None]
         if self.dense.size:
-            rows = self.rows()
+            rows, weighted = self.rows(), precision * self.weights[:, None, None]
             return np.tensordot(rows, weighted @ rows, ([0, 1], [0, 1]))
-        return kronecker.gram(self._columns, blocks.sandwich(self._loadings_transposed, weighted))
+        transposed = self.contrasts.lookup(self._loadings.swapaxes(1, 2))
+        (inner,) = fused.run(_weighted_sandwich, transposed, precision, self.weights)
+        return kronecker.gram(self.covariates, inner)
 
     def project(self, cov: Array) -> Array:
         """A_i V A_iᵀ, as (n, d, d)."""
-        if len(parts := self.chunks()) > 1:
-            return np.concatenate(parallel.each(lambda part: self.take(part).project(cov), parts))
+        if len(self._chunks) > 1:
+            return np.concatenate(parallel.each(lambda part: part[0].project(cov), self._parts))
         if self.dense.size:
             rows = self.rows()
             return blocks.symmetrised(np.tensordot(rows, cov, 1) @ rows.swapaxes(1, 2))
-        return blocks.sandwich(self._loadings, kronecker.project(self._columns, cov))
+        return self.contrasts.sandwich(self._loadings, kronecker.project(self.covariates, cov))
 
     def orthants(self, margins: Array, cov: Array | None = None) -> batch.Batch:
         """The problems N(margins, cov) > 0, where `cov` is (n, d, d), or Λ by default."""
@@ -184,6 +196,14 @@ class Problem:
         real = ~self.contrasts.by_case(self.contrasts.padding)
         noise = linalg.block_diag(*self.contrasts.by_case(self.noise))
         return self.rows()[real], self.offset[real], noise[np.ix_(real.ravel(), real.ravel())]
+
+
+def _weighted_product(matrices: Array, vectors: Array, weights: Array) -> tuple[Array]:
+    return (blocks.apply(matrices, vectors) * weights[:, None],)
+
+
+def _weighted_sandwich(outer: Array, middle: Array, weights: Array) -> tuple[Array]:
+    return (blocks.sandwich(outer, middle) * weights[:, None, None],)
 
 
 def invert(precision: Array) -> tuple[Array, Array]:

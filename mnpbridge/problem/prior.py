@@ -12,9 +12,9 @@ from scipy import sparse
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggestion, warn
 from mnpbridge.core.types import Array
-from mnpbridge.data.audit import spread, within_case_deviations
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.design import Coefficients
+from mnpbridge.data.spread import spread, within_case_deviations
 from mnpbridge.problem.basis import Basis, Block
 
 #: The default prior's SD for a contrast of two classes, per SD of a covariate.
@@ -62,7 +62,7 @@ def default_basis(data: ChoiceData) -> Basis:
     """Independent N(0, 2.5²/2) for all L classes, on centred terms of unit SD."""
     layout, design, sd_each = data.coefficients, data.design, DEFAULT_SCALE / math.sqrt(2)
     mix = np.linalg.cholesky(np.eye(len(layout.others)) + 1.0)
-    mean, sd = spread(design.case, data.weights)
+    mean, sd, _, _ = data.case_spread
     intercept = np.flatnonzero((sd == 0) & (mean != 0))[:1]
     scale = sd_each / _units(mean, sd, centred=bool(len(intercept)))
     root = sparse.diags_array(scale).tolil()
@@ -85,7 +85,7 @@ def default_basis(data: ChoiceData) -> Basis:
     full[layout.shared_at, layout.shared_at] = shared_scale
     for alternative, at in enumerate(layout.specific_at):
         cases = offered[:, alternative] if offered[:, alternative].any() else slice(None)
-        centre, width = spread(design.specific[cases, alternative], data.weights[cases])
+        centre, width, _, _ = spread(design.specific[cases, alternative], data.weights[cases])
         scale = sd_each / _units(centre, width, centred=bool(len(intercept)))
         full[at, at] = scale
         gain = (layout.others == alternative).astype(float) - (alternative == layout.base)
@@ -113,7 +113,7 @@ def _given_basis(prior: Prior, layout: Coefficients) -> Basis:
 def _warn_if_dominant(scale: float, data: ChoiceData) -> None:
     """Warn where a term's units or origin turn N(0, scale²) into a tight prior."""
     layout, design = data.coefficients, data.design
-    mean, sd = spread(design.case, data.weights)
+    mean, sd, _, _ = data.case_spread
     # A slope on a term far from zero needs a large intercept, which the prior forbids too.
     reach = [sd / np.maximum(np.abs(mean), 1.0)]
     for attributes in (design.shared, design.specific):

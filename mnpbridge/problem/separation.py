@@ -6,6 +6,8 @@ from mnpbridge.core.types import Array
 from mnpbridge.problem.dual import Problem
 
 _SLACK = 1e-7
+# Of the Hessian, in units of its diagonal. Below this, rounding may spoil the proof of overlap.
+_LEAST_EIGENVALUE = 1e-6
 
 
 def separating_direction(problem: Problem) -> Array | None:
@@ -13,6 +15,8 @@ def separating_direction(problem: Problem) -> Array | None:
 
     The linear programme starts from a few cases, and takes in those that its solution violates.
     """
+    if _overlaps(problem):
+        return None
     from scipy.optimize import linprog
 
     count = min(len(problem), 15 * problem.size // problem.dim + 50)
@@ -38,3 +42,27 @@ def separating_direction(problem: Problem) -> Array | None:
         violated = violated[worst[violated] < 0]
         rows = np.vstack([rows, problem.take(violated).rows().reshape(-1, problem.size)])
     return None
+
+
+def _overlaps(problem: Problem) -> bool:
+    """Whether a sample of the cases proves that there is no such direction, as it mostly does.
+
+    By Stiemke's lemma, the proof is a λ > 0 with Aᵀλ = 0, for A of full rank. Newton's step δ on
+    Σ exp(−Aθ) gives λ = exp(−Aθ) (1 − Aδ), which is positive once the steps are short.
+    """
+    count = min(len(problem), 5 * problem.size + 200)
+    cases = np.random.default_rng(0).choice(len(problem), count, replace=False)
+    rows = problem.take(cases).rows().reshape(-1, problem.size)
+    weights = np.ones(len(rows))
+    for _ in range(10):
+        weighted = rows * np.sqrt(weights)[:, None]
+        hessian = weighted.T @ weighted
+        scale = np.sqrt(np.diag(hessian)) + 1e-150
+        values, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
+        if not values[0] > _LEAST_EIGENVALUE:
+            return False
+        moves = rows @ (vectors @ (weights @ rows / scale @ vectors / values) / scale)
+        if moves.max() < 0.5:
+            return True
+        weights *= np.exp(-moves / max(-moves.min(), 1.0))
+    return False

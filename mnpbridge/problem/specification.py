@@ -54,7 +54,7 @@ class Specification:
 
     def without_prior(self) -> "Specification":
         """For maximum likelihood. The default prior's basis only makes the problem well scaled."""
-        basis = default_basis(self.data).rotated_for(self.data.design, self.data.coefficients)
+        basis = default_basis(self.data).rotated_for(self.data)
         return Specification(self.data, basis, self.error_cov, self.estimates_cov, "none")
 
     def log_likelihoods(self, beta: Array, error_covs: Array, effort: batch.Effort) -> Array:

@@ -1,0 +1,56 @@
+"""Where the columns of a design lie, and how widely."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mnpbridge.core import parallel
+from mnpbridge.core.types import Array
+
+
+class Spread(NamedTuple):
+    """One value for each column. An SD that is only rounding is exactly zero."""
+
+    mean: Array
+    sd: Array
+    lowest: Array
+    highest: Array
+
+
+def spread(matrix: Array, weights: Array) -> Spread:
+    """Of (n, p) values, whose rows count `weights` times."""
+    total, parts = weights.sum(), parallel.slices(len(matrix), 2**18 / max(matrix.shape[1], 1))
+
+    def locate(part: slice) -> tuple[Array, Array, Array]:
+        some = matrix[part]
+        return (weights[part] / total) @ some, some.min(axis=0), some.max(axis=0)
+
+    def scatter(part: slice) -> tuple[Array]:
+        centred = matrix[part] - mean
+        return (weights[part] @ np.square(centred, out=centred),)
+
+    shares, lows, highs = np.moveaxis(np.array(parallel.each(locate, parts)), 1, 0)
+    mean, lowest, highest = shares.sum(axis=0), lows.min(axis=0), highs.max(axis=0)
+    sd = np.sqrt(parallel.totals(scatter, parts)[0] / total)
+    constant = highest - lowest <= 1e-14 * np.abs(mean)
+    return Spread(np.where(constant, matrix[0], mean), np.where(constant, 0.0, sd), lowest, highest)
+
+
+def cross_products(matrix: Array, weights: Array, centre: Array) -> Array:
+    """Σ w (x − centre)(x − centre)ᵀ over the rows x."""
+    width, is_weighted = max(matrix.shape[1], 1), weights.max() > 1
+
+    def of(part: slice) -> tuple[Array]:
+        centred = matrix[part] - centre
+        if is_weighted:
+            centred *= np.sqrt(weights[part])[:, None]
+        return (np.dot(centred.T, centred),)
+
+    return parallel.totals(of, parallel.slices(len(matrix), max(2**18 / width, 4 * width)))[0]
+
+
+def within_case_deviations(attributes: Array, offered: Array) -> Array:
+    """Attributes less their mean over the alternatives on offer, and zero for the others."""
+    share = offered / offered.sum(axis=1, keepdims=True)
+    mean = np.einsum("nl,nlk->nk", share, attributes)
+    return (attributes - mean[:, None]) * offered[:, :, None]
