@@ -37,8 +37,9 @@ def slices(total: int, size: float) -> list[slice]:
 
 def imap(function: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result]:
     """Yield `function(item)` in order, computing a few items ahead. `items` may be endless."""
-    threads = min(thread_count(), len(items)) if isinstance(items, Sequence) else thread_count()
-    if threads < 2 or team.is_working():
+    threads = 1 if team.is_working() else thread_count()
+    threads = min(threads, len(items)) if isinstance(items, Sequence) else threads
+    if threads < 2:
         yield from map(function, items)
         return
     with serial_blas():

@@ -208,8 +208,9 @@ def is_missing(column: Column) -> Array:
 
 def require_finite(values: Array, name: str) -> None:
     """Refuse infinities, and numbers whose squares would overflow."""
+    # One pass clears nearly every column. Unlike `dot`, it does not set BLAS's threads spinning.
     with np.errstate(all="ignore"):
-        if np.dot(values, values) < 1e199:  # One pass clears nearly every column.
+        if np.einsum("i,i", values, values) < 1e199:
             return
     wrong = np.abs(values) > 1e100
     if wrong.any():

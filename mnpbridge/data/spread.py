@@ -23,17 +23,22 @@ def spread(matrix: Array, weights: Array) -> Spread:
 
     def locate(part: slice) -> tuple[Array, Array, Array]:
         some = matrix[part]
-        return (weights[part] / total) @ some, some.min(axis=0), some.max(axis=0)
+        return _weighted_sum(weights[part] / total, some), some.min(axis=0), some.max(axis=0)
 
     def scatter(part: slice) -> tuple[Array]:
         centred = matrix[part] - mean
-        return (weights[part] @ np.square(centred, out=centred),)
+        return (_weighted_sum(weights[part], np.square(centred, out=centred)),)
 
     shares, lows, highs = np.moveaxis(np.array(parallel.each(locate, parts)), 1, 0)
     mean, lowest, highest = shares.sum(axis=0), lows.min(axis=0), highs.max(axis=0)
     sd = np.sqrt(parallel.totals(scatter, parts)[0] / total)
     constant = highest - lowest <= 1e-14 * np.abs(mean)
     return Spread(np.where(constant, matrix[0], mean), np.where(constant, 0.0, sd), lowest, highest)
+
+
+def _weighted_sum(weights: Array, rows: Array) -> Array:
+    """`weights @ rows`, which would keep the GIL for so short a result."""
+    return np.einsum("n,np->p", weights, rows)
 
 
 def cross_products(matrix: Array, weights: Array, centre: Array) -> Array:

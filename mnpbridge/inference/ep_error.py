@@ -9,6 +9,7 @@ constraint is taken here as a probit site of its own, which is rough but enough 
 import numpy as np
 from scipy import special
 
+from mnpbridge.core import parallel
 from mnpbridge.core.types import Array
 from mnpbridge.inference import cavity
 from mnpbridge.problem.dual import Problem
@@ -76,10 +77,14 @@ def _sample(weights: Array, leverage: Array, count: int) -> tuple[Array, Array]:
     """Cases picked systematically by their influence, and how many cases each stands for."""
     if len(weights) <= count:
         return np.arange(len(weights)), weights
-    chance = np.maximum(leverage, 1e-12)
-    chance *= np.sqrt(chance)
-    chance *= weights
-    chance *= count / chance.sum()
+    chance = np.empty(len(weights))
+
+    def weigh(part: slice) -> float:
+        floored = np.maximum(leverage[part], 1e-12)
+        return np.multiply(floored * np.sqrt(floored), weights[part], out=chance[part]).sum()
+
+    total = sum(parallel.each(weigh, parallel.slices(len(weights), 2**16)))
+    chance *= count / total
     np.minimum(chance, 1.0, out=chance)
     marks = np.arange(0.5, chance.sum())
     cases = np.searchsorted(np.cumsum(chance), marks).clip(max=len(weights) - 1)

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from mnpbridge.backends import Backend, RBackend
 from mnpbridge.backends.r.session import RError
-from mnpbridge.core import checks, progress
+from mnpbridge.core import checks, parallel, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference import ep
@@ -51,7 +51,9 @@ def fit(
             f"{run.backend.moments} returned moments that are not those of any distribution, as "
             "it can in the tails. Use backend='python'."
         ) from None
-    first_copies = (np.cumsum(problem.weights) - problem.weights).astype(int)
+    locations = state.locations
+    if solver == "cavi":
+        locations = locations[(np.cumsum(problem.weights) - problem.weights).astype(int)]
     return Posterior(
         "pfm",
         state.theta,
@@ -66,7 +68,7 @@ def fit(
             "elbo_history": tuple(elbos),
         },
         doubts=_doubts_of_r(family, state) if in_r else (),
-        locations=state.locations[first_copies] if solver == "cavi" else state.locations,
+        locations=locations,
         response_cov=step.response_cov,
     )
 
@@ -90,16 +92,23 @@ def _ascend(
 
 
 def _line_search(state: State, step: Step, at: Callable[[Array], State]) -> State:
-    change = step.locations
-    for _ in range(12):
-        trial = at(state.locations + change)
+    for halvings in range(12):
+        trial = at(_moved(state.locations, step.locations, 0.5**halvings))
         if trial.elbo >= state.elbo:
             break
         # Near the top a gain is below the ELBO's own error, and the gradient must tell.
         if step.distance < 0.3 and np.linalg.norm(trial.gradient) < np.linalg.norm(state.gradient):
             break
-        change = change / 2
     return trial
+
+
+def _moved(start: Array, change: Array, share: float) -> Array:
+    end = np.empty_like(start)
+    parallel.each(
+        lambda part: np.add(start[part], share * change[part], out=end[part]),
+        parallel.slices(len(start), 2**16),
+    )
+    return end
 
 
 def _doubts_of_r(family: Family, state: State) -> tuple[str, ...]:

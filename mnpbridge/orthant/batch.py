@@ -96,36 +96,42 @@ def is_exact(cov: Array) -> bool:
 def solve(batch: Batch, effort: Effort, with_moments: bool) -> tuple[Moments, float]:
     """The results, and the largest estimate of a quasi-Monte Carlo error among them."""
     count, dim = batch.mean.shape
-    which = batch.cov_index()
-    keys = np.arange(count) if batch.keys is None else batch.keys
     if batch.sizes is not None and (batch.sizes < dim).any():
-        return _solve_padded(batch._replace(which=which, keys=keys), effort, with_moments)
+        return _solve_padded(batch, effort, with_moments)
     mean, cov = (np.require(array, float, ["C", "W"]) for array in (batch.mean, batch.cov))
-    which, keys = (np.require(array, np.int64, ["C", "W"]) for array in (which, keys))
     kept = count if with_moments else 0
     out = Moments(np.empty(count), np.empty((kept, dim)), np.empty((kept, dim, dim)))
 
     def run(part: slice) -> float:
+        given = mean[part], cov, _indices(batch.which, part)
         into = out.log_prob[part], out.mean[part], out.cov[part]
         if dim <= quadrature.MAX_DIM:
-            quadrature.integrate(mean[part], cov, which[part], *into, quadrature.workspace())
+            quadrature.integrate(*given, *into, quadrature.workspace())
             return 0.0
         if dim == quadrivariate.DIM:
-            quadrivariate.integrate(mean[part], cov, which[part], *into, quadrivariate.workspace())
+            quadrivariate.integrate(*given, *into, quadrivariate.workspace())
         else:
             into[0].fill(np.nan)
         if not np.isnan(into[0]).any():
             return 0.0
         work = cubature.workspace(dim, effort)
-        return cubature.integrate(mean[part], cov, which[part], keys[part], effort, *into, work)
+        return cubature.integrate(*given, _indices(batch.keys, part), effort, *into, work)
 
     errors = parallel.each(run, parallel.slices(count, 2e-3 / seconds_each(dim, effort)))
     return out, max(errors, default=0.0)
 
 
+def _indices(given: Array | None, part: slice) -> Array:
+    """Part of `which` or `keys`, for a kernel."""
+    if given is None:
+        return np.arange(part.start, part.stop, dtype=np.int64)
+    return np.require(given[part], np.int64, ["C", "W"])
+
+
 def _solve_padded(batch: Batch, effort: Effort, with_moments: bool) -> tuple[Moments, float]:
-    mean, cov, which, sizes, keys = batch
-    assert which is not None and sizes is not None and keys is not None
+    mean, cov, sizes = batch.mean, batch.cov, batch.sizes
+    assert sizes is not None
+    which, keys = (_indices(each, slice(0, len(mean))) for each in (batch.which, batch.keys))
     kept = slice(None if with_moments else 0)
     out, worst = Moments(np.zeros(len(mean)), mean[kept].copy(), cov[which[kept]]), 0.0
     for size in np.unique(sizes[sizes > 0]):

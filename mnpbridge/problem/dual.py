@@ -50,7 +50,7 @@ class Problem:
         """q."""
         return self._split + self.dense.shape[2]
 
-    @property
+    @cached_property
     def constraints(self) -> int:
         """h, the number of real constraints, each counted as often as its case."""
         return int(self.weights @ self.contrasts.by_case(self.contrasts.sizes))
@@ -96,7 +96,9 @@ class Problem:
         """About `count` of the cases, drawn in proportion to their weights, each once."""
         total = self.weights.sum()
         picks = np.random.default_rng(0).choice(int(total), min(count, int(total)), replace=False)
-        cases = np.searchsorted(np.cumsum(self.weights), np.sort(picks), side="right")
+        cases = np.sort(picks)
+        if total > len(self):
+            cases = np.searchsorted(np.cumsum(self.weights), cases, side="right")
         return replace(self.take(cases), weights=np.ones(len(cases)))
 
     def expanded(self) -> "Problem":
