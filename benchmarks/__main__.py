@@ -5,7 +5,7 @@ import os
 import platform
 import sys
 
-from benchmarks import calibration, peers, scaling, tasks
+from benchmarks import calibration, peers, scaling, tasks, threads
 from benchmarks.harness import NotRunError, in_r, print_row
 
 _REPEATS = 1000
@@ -44,7 +44,7 @@ SECTIONS = {
     "peers": peers.run,
     "tasks": tasks.run,
     "scaling": scaling.run,
-    "threads": scaling.run_threads,
+    "threads": threads.run,
     "calibration": _calibration,
 }
 

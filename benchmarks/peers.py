@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import mnpbridge as mnp
+from benchmarks import two_factors
 from benchmarks.harness import (
     ROOT,
     NotRunError,
@@ -49,12 +50,23 @@ def _our_moments(mean: np.ndarray, cov: np.ndarray, copies: int) -> Work:
     return work
 
 
-def moments(dim: int) -> Race:
-    """The reference cases outside the tails, where MomTrunc is right."""
+def _central_cases(dim: int) -> list[dict[str, Any]]:
+    """The reference cases outside the tails, or simulated ones in a dimension that has none."""
     cases = json.loads((ROOT / "tests/reference/orthant_moments.json").read_text())
     cases = [
         case for case in cases if case["dim"] == dim and case["kind"] in ("central", "near_iid")
     ]
+    rng = np.random.default_rng(dim)
+    for _ in range(0 if cases else 4):
+        mean, loadings = rng.normal(0, 1, dim), rng.normal(0, 0.7, (dim, 2))
+        truth = dict(zip(("mean", "cov"), two_factors.moments(mean, loadings)[1:], strict=True))
+        cases.append({"mean": mean, "cov": np.eye(dim) + loadings @ loadings.T, "truth": truth})
+    return cases
+
+
+def moments(dim: int) -> Race:
+    """Outside the tails, where MomTrunc is right."""
+    cases = _central_cases(dim)
     mean, cov = (np.array([case[key] for case in cases]) for key in ("mean", "cov"))
     truth = np.array([[*case["truth"]["mean"], *np.ravel(case["truth"]["cov"])] for case in cases])
     sd = np.sqrt([np.diag(case["truth"]["cov"]) for case in cases])
@@ -188,10 +200,7 @@ def million() -> Race:
 
 
 RACES: list[tuple[str, str, Callable[[], Race]]] = [
-    *(
-        (f"Moments of a block, d = {d}", "MomTrunc", partial(moments, d))
-        for d in (2, 3, 4, 5, 6, 9)
-    ),
+    *((f"Moments of a block, d = {d}", "MomTrunc", partial(moments, d)) for d in range(2, 10)),
     ("PFM-B, travel", "Algorithm 2 with MomTrunc", pfm),
     *(
         (f"1,000 exact draws, n = {n}, p = {p}", "TruncatedNormal", partial(exact, n, p))

@@ -1,4 +1,4 @@
-"""Time and memory against the numbers of cases, terms and classes, and against threads."""
+"""Time and memory against the numbers of cases, terms and classes."""
 
 from matplotlib.figure import Figure
 
@@ -12,14 +12,6 @@ _SERIES = {
     "Classes L (n = 2,000, p = 5)": {count: (2000, 5, count) for count in (2, 3, 4, 5, 10, 20)},
 }
 _METHODS = {"ep": "EP", "pfm": "PFM-B"}
-_THREADED = {
-    "EP, n = 1,000,000, p = 10": (1_000_000, 10, 3, {"method": "ep"}),
-    "PFM-B, n = 1,000,000, p = 10": (1_000_000, 10, 3, {"method": "pfm"}),
-    "EP, n = 2,000, p = 5, L = 20": (2000, 5, 20, {"method": "ep"}),
-    "Tilting, n = 100, p = 500": (100, 500, 3, {"method": "exact", "draws": 10_000}),
-    "Envelope, n = 5,000, p = 4": (5000, 4, 3, {"method": "exact", "draws": 1000}),
-    "MCMC, n = 2,000, p = 5": (2000, 5, 3, {"method": "mcmc"}),
-}
 
 
 def run(only: str = "") -> bool:
@@ -30,8 +22,7 @@ def run(only: str = "") -> bool:
         print_row([name, *(f"{size:,}" for size in sizes)], True)
         for (method, label), colour, marker in zip(_METHODS.items(), COLOURS, "os", strict=False):
             found = [
-                in_python(fit, *shape, {"method": method}, repeats=3 if shape[0] < 10**7 else 1)
-                for shape in sizes.values()
+                in_python(fit, *shape, {"method": method}, repeats=5) for shape in sizes.values()
             ]
             print_row(
                 [label, *(f"{duration(each.seconds)}, {each.megabytes:,.0f} MB" for each in found)]
@@ -52,13 +43,4 @@ def run(only: str = "") -> bool:
     memory.set_xticks([], minor=True)
     panels[0, 0].legend(frameon=False)
     figure.savefig(ROOT / "docs/scaling.png", dpi=100)
-    return True
-
-
-def run_threads(only: str = "") -> bool:
-    """Print the gain from a second thread."""
-    print_row(["Work", "1 thread", "2 threads", "Gain"], True)
-    for name in (each for each in _THREADED if only in each):
-        one, two = (in_python(fit, *_THREADED[name], threads=count).seconds for count in (1, 2))
-        print_row([name, duration(one), duration(two), f"{one / two:.2f} ×"])
     return True

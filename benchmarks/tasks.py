@@ -23,9 +23,7 @@ str(mnp.MNProbit.from_formula("y ~ a + b + c", data).fit().summary())
 def fit(count: int, width: int, classes: int, options: dict[str, Any]) -> Work:
     """From simulated arrays to the estimates."""
     y, x = simulated(count, width, classes)
-    warm = mnp.MNProbit(y[:200], x[:200, :2])  # Loads the kernels, where a single repeat is timed.
-    warm.fit("ep")
-    return lambda: mnp.MNProbit(y, x).fit(seed=0, **options).bse.size
+    return lambda: mnp.MNProbit(y, x).fit(seed=0, **options).bse.sum()
 
 
 def _summary(count: int, width: int, method: str) -> Work:

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from references import ORTHANTS
-from scipy import special, stats
+from scipy import stats
 
 import mnpbridge as mnp
+from benchmarks import two_factors
 from mnpbridge import orthant
 
 
@@ -69,25 +70,15 @@ def test_both_sides_of_a_bound_add_up_to_the_problem_without_it(dim, floor, dist
 
 
 def test_four_dimensions_are_exact_outside_the_tails():
-    """Given two common factors the coordinates are independent, which leaves a plane integral."""
     rng, count = np.random.default_rng(0), 300
     loadings, mean = rng.uniform(-1.2, 1.2, (count, 4, 2)), rng.normal(0.3, 1.5, (count, 4))
     mean[::50] -= 9  # These go to another route, in the midst of the batch.
     found = orthant.moments(mean, loadings @ loadings.swapaxes(1, 2) + np.eye(4))
-    nodes, masses = np.polynomial.hermite_e.hermegauss(100)
-    factors = np.array(np.meshgrid(nodes, nodes)).reshape(2, -1)
     central = np.flatnonzero(found.log_prob > np.log(1e-5))
     assert 250 < len(central) < count
     for i in central:
-        bound = mean[i, :, None] + loadings[i] @ factors
-        inside = special.ndtr(bound)
-        hazard = np.exp(stats.norm.logpdf(bound) - special.log_ndtr(bound))
-        weights = np.outer(masses, masses).ravel() * inside.prod(axis=0) / (2 * np.pi)
-        cov = np.cov(bound + hazard, aweights=weights, bias=True)
-        cov += np.diag(np.average(1 - hazard * (bound + hazard), 1, weights))
-        assert found.log_prob[i] == pytest.approx(np.log(weights.sum()), abs=1e-8)
-        assert_allclose(found.mean[i], np.average(bound + hazard, 1, weights), atol=1e-8)
-        assert_allclose(found.cov[i], cov, atol=1e-8)
+        for ours, truth in zip(found, two_factors.moments(mean[i], loadings[i]), strict=True):
+            assert_allclose(ours[i], truth, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("dim", [2, 3, 5, 12, 40])
