@@ -36,6 +36,7 @@ class Problem:
     error_cov: Array  # (J, J) Ω
     weights: Array  # (n,)
     keys: Array  # (n,) each case's own quasi-random shift
+    is_chunk: bool = False  # of a larger problem, and so not to be cut again
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -114,6 +115,8 @@ class Problem:
     @cached_property
     def _chunks(self) -> list[slice]:
         """Runs of cases that bound the memory, yet are so long that threads seldom need the GIL."""
+        if self.is_chunk:
+            return [slice(0, len(self))]
         by_memory = 2**22 / (len(self.mix) * self.size + 8 * self.dim**2)
         by_time = 0.02 / batch.seconds_each(self.dim)
         to_share = min(max(len(self) / 4, 10_000), 50_000)
@@ -121,7 +124,7 @@ class Problem:
 
     @cached_property
     def _parts(self) -> list[tuple["Problem", slice]]:
-        return [(self.take(cases), cases) for cases in self._chunks]
+        return [(replace(self.take(cases), is_chunk=True), cases) for cases in self._chunks]
 
     def add_up(self, function: Callable[["Problem", slice], Sequence[Any]]) -> list[Any]:
         """The sums of what `function` returns for each chunk's problem and cases, in threads."""
