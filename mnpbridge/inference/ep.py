@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import blocks, checks, fused, progress
+from mnpbridge.core import blocks, checks, fused, parallel, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference import cavity, ep_error
@@ -64,7 +64,9 @@ def approximate(problem: Problem, tol: float | None = None, maxiter: int = 500) 
 def _iterate(problem: Problem, tol: float, maxiter: int) -> tuple[Posterior, _Sites]:
     n, d, q = len(problem), problem.dim, problem.size
     checks.require_memory(2 * n * (d + 1) ** 2 + 16 * q * q, "EP", "Use fewer cases or terms.")
-    sites = _Sites(*(np.zeros((n, *shape)) for shape in ((d, d), (d,), (d, d), (d,), (), ())))
+    # np.zeros would leave the first pass to fault on every page twice, to read it and to write it.
+    shapes = (d, d), (d,), (d, d), (d,), (), ()
+    sites = _Sites(*parallel.each_column(lambda shape: np.full((n, *shape), 0.0), shapes, n))
     # The first pass expands the likelihood about a point, as Newton's method would.
     sums = _pass(problem, sites, _start(problem), None, 0.0)
     now, step, change, previous = _gaussian(sums[0] + np.eye(q), sums[1]), 1.0, np.inf, None

@@ -21,9 +21,10 @@ _SMALL_DIM = 20
 def moments(mean: ArrayLike, cov: ArrayLike) -> Moments:
     """The log probability of z > 0, and the mean and covariance of z given that.
 
-    `mean` is (..., d) and `cov` is (..., d, d); the leading axes broadcast. Up to d = 3, and for
-    a diagonal plus a constant, errors are below 1e-6 truncated standard deviations. Otherwise
-    they are below about 2e-3 (mean) and 1e-2 (covariance), or an `AccuracyWarning` says so.
+    `mean` is (..., d) and `cov` is (..., d, d); the leading axes broadcast. Errors are below 1e-6
+    truncated standard deviations up to d = 3, for a diagonal plus a constant, and for d = 4 away
+    from the tails (P > 1e-6) and from singular matrices. Otherwise they are below about 2e-3
+    (mean) and 1e-2 (covariance), or an `AccuracyWarning` says so.
 
     >>> found = moments([0.0, 0.0], [[1.0, 0.5], [0.5, 1.0]])
     >>> print(np.exp(found.log_prob).round(6), found.mean.round(4))
