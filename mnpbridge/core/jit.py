@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,14 +29,16 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk."""
     compiled = _njit(fastmath={"contract"}, **_OPTIONS)(function)
-    users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    vars(numba.config)["CACHE_DIR"] = users_folder or _cache_folder()
-    try:
-        compiled.enable_caching()
-    except RuntimeError:
-        pass  # No folder can be written: each process compiles for itself.
-    finally:
-        vars(numba.config)["CACHE_DIR"] = users_folder
+    # The folder is a global setting, and fused loops are made in several threads at once.
+    with global_compiler_lock:
+        users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+        vars(numba.config)["CACHE_DIR"] = users_folder or _cache_folder()
+        try:
+            compiled.enable_caching()
+        except RuntimeError:
+            pass  # No folder can be written: each process compiles for itself.
+        finally:
+            vars(numba.config)["CACHE_DIR"] = users_folder
     return cast(Function, compiled)
 
 
