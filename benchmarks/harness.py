@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numba.core import event
 
 ROOT = Path(__file__).parents[1]
 #: Does the set-up, and returns the work that is timed.
@@ -36,9 +37,21 @@ class Timing(NamedTuple):
 
 
 def in_python(setup: Setup, *arguments: Any, threads: int = 2, repeats: int = 3) -> Timing:
-    """Time work in a new process. With several repeats, one more comes first and is not counted."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_timed, setup, arguments, threads, repeats).result()
+    """Time work in a new process. With several repeats, one more comes first and is not counted.
+
+    A process that had to compile is run again, since the compiler adds to the time and the memory.
+    """
+    for _ in range(2):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            timing, compiled = pool.submit(_watched, setup, arguments, threads, repeats).result()
+        if not compiled:
+            break
+    return timing
+
+
+def _watched(*arguments: Any) -> tuple[Timing, bool]:
+    with event.install_recorder("numba:compile") as recorder:
+        return _timed(*arguments), bool(recorder.buffer)
 
 
 def _timed(setup: Setup, arguments: tuple[Any, ...], threads: int, repeats: int) -> Timing:

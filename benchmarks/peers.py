@@ -105,9 +105,9 @@ def pfm() -> Race:
     x, order = np.column_stack([np.ones(len(y)), trips[["hinc", "psize"]]]), [0, 1, 3, 2]
     sigma = np.array(_TRAVEL_COV)[np.ix_(order, order)]
     theirs = in_r("pfm", {"y": y, "X": x, "Sigma": sigma, "nu": 5})
-    ours = in_python(
-        _our_fit, y, x, {"base": 4, "prior": 5, "error_cov": sigma}, {"method": "pfm"}, repeats=51
-    )
+    model = {"base": 4, "prior": 5, "error_cov": sigma}
+    # Enough repeats to span seconds, as R's do: the speed of a shared core drifts.
+    ours = in_python(_our_fit, y, x, model, {"method": "pfm"}, repeats=2001)
     found = theirs.answers[0]
     gap = np.abs((ours.answers[0] - [found["mean"], found["sd"]]) / ours.answers[0][1]).max()
     return Race(ours, theirs, f"within {gap:.0e} SD", gap < 5e-3)
