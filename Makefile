@@ -27,8 +27,8 @@ vignettes: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ONLY)
 
-packaging: $(VENV)/.dev
-	scripts/check-packaging.sh $(BIN)/python
+packaging:
+	scripts/check-packaging.sh $(PYTHON)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info vignettes/html

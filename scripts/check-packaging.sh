@@ -2,15 +2,15 @@
 # A wheel and an install from git must each run the demo outside the checkout, with no extras,
 # and without writing into the folder that they are installed in.
 set -euo pipefail
-python=$(realpath -s "$1")
+python=$1
 root=$PWD
 scratch=$(mktemp -d)
 trap 'chmod -R u+w "$scratch"; rm -rf "$scratch"' EXIT
 
+"$python" -m venv "$scratch/env"
 cd "$scratch"
 git clone -q "$root" source
-"$python" -m build --wheel --outdir dist source >/dev/null
-"$python" -m venv env
+env/bin/pip wheel -q --no-deps --wheel-dir dist ./source
 export XDG_CACHE_HOME=$scratch/cache
 unset PYTHONPATH NUMBA_CACHE_DIR
 
