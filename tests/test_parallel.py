@@ -60,3 +60,16 @@ def test_work_within_work_stays_on_its_thread():
         return set(parallel.each(lambda _: threading.get_ident(), range(9))), threading.get_ident()
 
     assert all(inner == {own} for inner, own in parallel.each(outer, range(6)))
+
+
+def test_blas_keeps_to_one_thread_beside_ours_and_is_then_restored(threads):
+    blas = parallel._controller().select(user_api="blas")
+    if not blas.info():
+        pytest.skip("This BLAS has no thread count to set.")
+
+    def counts(_=None):
+        return {each["num_threads"] for each in blas.info()}
+
+    with blas.limit(limits=2):
+        assert parallel.each(counts, range(4)) == [{1 if threads > 1 else 2}] * 4
+        assert counts() == {2}
