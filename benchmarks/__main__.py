@@ -6,7 +6,7 @@ import platform
 import sys
 
 from benchmarks import calibration, peers, scaling, tasks, threads
-from benchmarks.harness import NotRunError, in_r, print_row
+from benchmarks.harness import THREADS, NotRunError, in_r, print_row
 
 _REPEATS = 1000
 
@@ -24,6 +24,7 @@ def _versions(only: str = "") -> bool:
     print(
         f"{platform.machine()}, {os.cpu_count()} cores; " + ", ".join(map(" ".join, found.items()))
     )
+    print(f"Times are medians, on {THREADS} threads for each side unless a row says otherwise.")
     return True
 
 

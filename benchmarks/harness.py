@@ -18,8 +18,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numba.core import event
+from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).parents[1]
+#: For us, for BLAS and for R, unless a row says otherwise.
+THREADS = 2
 #: Does the set-up, and returns the work that is timed.
 Setup = Callable[..., Callable[[], Any]]
 
@@ -36,7 +39,7 @@ class Timing(NamedTuple):
     answers: list[Any]
 
 
-def in_python(setup: Setup, *arguments: Any, threads: int = 2, repeats: int = 3) -> Timing:
+def in_python(setup: Setup, *arguments: Any, threads: int = THREADS, repeats: int = 3) -> Timing:
     """Time work in a new process. With several repeats, one more comes first and is not counted.
 
     A process that had to compile is run again, since the compiler adds to the time and the memory.
@@ -58,6 +61,7 @@ def _timed(setup: Setup, arguments: tuple[Any, ...], threads: int, repeats: int)
     os.environ["MNPBRIDGE_THREADS"] = str(threads)
     warnings.simplefilter("ignore")
     work, seconds, answers = setup(*arguments), [], []
+    threadpool_limits(threads)
     if repeats > 1:
         work()
     for _ in range(repeats):
@@ -69,7 +73,7 @@ def _timed(setup: Setup, arguments: tuple[Any, ...], threads: int, repeats: int)
     return Timing(statistics.median(seconds), int(peak[1]) / 1e3 if peak else np.nan, answers)
 
 
-def in_r(task: str, given: dict[str, Any], threads: int = 2, repeats: int = 3) -> Timing:
+def in_r(task: str, given: dict[str, Any], threads: int = THREADS, repeats: int = 3) -> Timing:
     """Time a function of peers.R."""
     if not shutil.which("Rscript"):
         raise NotRunError("R is not installed")

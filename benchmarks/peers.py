@@ -207,7 +207,7 @@ RACES: list[tuple[str, str, Callable[[], Race]]] = [
         for n, p in ((50, 3), (60, 500), (100, 500))
     ),
     *(
-        (f"One effective draw, full Σ, {name}", peer, partial(mixing, name, peer))
+        (f"One effective draw, 1 thread, full Σ, {name}", peer, partial(mixing, name, peer))
         for name in ("travel", "detergent")
         for peer in ("MNP", "bayesm")
     ),
