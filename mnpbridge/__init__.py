@@ -8,6 +8,7 @@ from mnpbridge.core.errors import (
     BackendUnavailableError,
     DataError,
     DataWarning,
+    SlowWarning,
     TooExpensiveError,
 )
 from mnpbridge.core.version import VERSION
@@ -32,6 +33,7 @@ __all__ = [
     "RBackend",
     "RError",
     "RWarning",
+    "SlowWarning",
     "TooExpensiveError",
     "ValidationReport",
     "compare",

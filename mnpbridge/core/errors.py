@@ -36,6 +36,10 @@ class AccuracyWarning(UserWarning):
     """An approximation or a simulation is less accurate than its output suggests."""
 
 
+class SlowWarning(UserWarning):
+    """The work has begun, and is forecast to take long."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside the package."""
     level = 2
