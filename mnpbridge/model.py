@@ -27,6 +27,7 @@ from mnpbridge.inference import evidence, methods
 from mnpbridge.inference.posterior import Run
 from mnpbridge.problem import error_cov as error_covs
 from mnpbridge.problem import prior as priors
+from mnpbridge.problem.shrinkage import Shrinkage
 from mnpbridge.problem.specification import Specification
 from mnpbridge.results import storage
 from mnpbridge.results.assessment import assessed
@@ -151,11 +152,10 @@ class MNProbit:
         if isinstance(prior, str):
             if estimates_cov:
                 raise DataError("prior='evidence' needs a known error_cov, not 'full'.")
-            factor = evidence.best_factor(
-                lambda f: replace(spec, basis=spec.basis.scaled(f)).problem
-            )
+            slopes = Shrinkage.of(data)
+            factor = evidence.best_factor(lambda f: replace(spec, basis=slopes.at(f)).problem)
             label = f"evidence, scale {priors.DEFAULT_SCALE * factor:.3g}"
-            spec = replace(spec, basis=spec.basis.scaled(factor), prior_label=label)
+            spec = replace(spec, basis=slopes.at(factor), prior_label=label)
         self._spec = spec
 
     def __repr__(self) -> str:

@@ -114,3 +114,33 @@ def test_error_cov_is_matched_by_label():
         np.abs(predictions(DATA, "ep", error_cov=sigma) - predictions(DATA, "ep")).max().max()
         > 0.005
     )
+
+
+@pytest.mark.parametrize("constants", ["1", "0 + g", "x0 + 0 + C(g) + h"])
+def test_evidence_leaves_the_constants_free(constants):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(200, 300))).add_prefix("x")
+    slopes = " + ".join(data)
+    data["y"] = 0.7 * data["x0"] + 0.7 * data["x1"] + 2**0.5 * rng.normal(size=200) > 2.1
+    data["g"], data["h"] = rng.choice(["a", "b"], (2, 200))
+    with ignoring():
+        model = mnp.MNProbit.from_formula(f"y ~ {constants} + {slopes}", data, prior="evidence")
+        new = data.assign(**{f"x{j}": rng.normal(size=200) for j in range(300)})
+        predicted = model.fit("ep").predict(new)[True].mean()
+    assert data["y"].mean() < 0.15
+    assert predicted == pytest.approx(data["y"].mean(), abs=0.02)
+
+
+@pytest.mark.parametrize("formula", ["noise", "noise | 1 | other", "mode + noise | 0"])
+def test_evidence_shrinks_attributes_that_do_not_matter_but_not_the_constants(formula):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(range(300), 3), "mode": ["a", "b", "c"] * 300})
+    data["noise"], data["other"] = rng.normal(5, 1, (2, 900))
+    data["y"] = np.eye(3)[rng.choice(3, 300, p=[0.8, 0.15, 0.05])].ravel()
+    with ignoring():
+        tuned, default = (
+            mnp.MNProbit.from_long(f"y ~ {formula}", data, "id", "mode", prior=prior).fit("ep")
+            for prior in ("evidence", None)
+        )
+    assert_allclose(tuned.predict().mean(), data.groupby("mode")["y"].mean(), atol=0.01)
+    assert tuned.bse["(all)", "noise"] < 0.7 * default.bse["(all)", "noise"]
