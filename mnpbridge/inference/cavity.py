@@ -1,9 +1,31 @@
 """EP's cavity: the Gaussian approximation of a case's margins, with its own site removed."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from mnpbridge.core import blocks
 from mnpbridge.core.types import Array
+from mnpbridge.problem.dual import Problem
+
+_NEAR_FACTOR = 0.15
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """EP's approximation of a problem, and the sites that it is the product of."""
+
+    problem: Problem
+    mean: Array
+    cov: Array
+    precision: Array  # T, (n, d, d)
+    linear: Array  # ν, (n, d)
+
+    @cached_property
+    def root(self) -> Array:
+        """R, with R Rᵀ the covariance."""
+        return np.linalg.cholesky(self.cov)
 
 
 def of(precision: Array, linear: Array, margins: Array, spread: Array) -> tuple[Array, ...]:
@@ -14,3 +36,15 @@ def of(precision: Array, linear: Array, margins: Array, spread: Array) -> tuple[
     widening, log_det = blocks.invert(np.eye(spread.shape[1]) - spread @ precision)
     cov = widening @ spread
     return margins + blocks.apply(cov, blocks.apply(precision, margins) - linear), cov, -log_det
+
+
+def simplified(total: Array, problem: Problem) -> Array:
+    """Covariances of z, as a diagonal plus a constant where that is near: ten times as fast."""
+    real = ~problem.contrasts.by_case(problem.contrasts.padding)
+    pairs = real[:, :, None] & real[:, None, :] & ~np.eye(real.shape[1], dtype=bool)
+    common = (total * pairs).sum(axis=(1, 2)) / np.maximum(pairs.sum(axis=(1, 2)), 1)
+    own = np.einsum("nii->ni", total) - common[:, None] * real
+    misfit = (total - common[:, None, None]) * pairs
+    is_near = (misfit**2 <= _NEAR_FACTOR**2 * own[:, :, None] * own[:, None, :]).all(axis=(1, 2))
+    is_near &= (common > 0) & (own > 0).all(axis=1)
+    return total - misfit * is_near[:, None, None]

@@ -14,10 +14,12 @@ from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference import cavity, ep_error
 from mnpbridge.inference.posterior import Posterior, Run, not_converged
-from mnpbridge.orthant import batch, quadrature
+from mnpbridge.orthant import batch, quadrature, quadrivariate
 from mnpbridge.problem.dual import Problem, ill_conditioned, invert
 
 _WARM_START_ABOVE = 50_000
+# While the estimates still move by this many SDs, the cavities may be simplified.
+_ROUGH_UNTIL, _MOST_ROUGH = 0.01, 15
 
 
 @dataclass
@@ -53,34 +55,57 @@ def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 
 
 def approximate(problem: Problem, tol: float | None = None, maxiter: int = 500) -> Posterior:
     """The Gaussian approximation, its evidence, its leave-one-out predictions and its doubts."""
-    found, sites = _iterate(problem, default_tolerance(problem) if tol is None else tol, maxiter)
-    error = ep_error.estimate(
-        problem, found.mean, found.cov, sites.precision, sites.linear, sites.leverage
-    )
-    diagnostics = {**found.diagnostics, "ep_error": error}
-    return replace(found, diagnostics=diagnostics, doubts=ep_error.doubts(error))
+    return checked(problem, tol, maxiter)[0]
 
 
-def _iterate(problem: Problem, tol: float, maxiter: int) -> tuple[Posterior, _Sites]:
+def checked(
+    problem: Problem, tol: float | None = None, maxiter: int = 500
+) -> tuple[Posterior, cavity.Gaussian, ep_error.Verdict]:
+    """`approximate`, with the sites and the verdict behind it."""
+    found, gaussian = iterate(problem, tol, maxiter)
+    verdict = ep_error.check(gaussian)
+    diagnostics = {
+        **found.diagnostics,
+        "ep_error": verdict.sd_error,
+        "site_skewness": float(verdict.bounds.own.max()),
+    }
+    return replace(found, diagnostics=diagnostics, doubts=verdict.doubts), gaussian, verdict
+
+
+def iterate(
+    problem: Problem,
+    tol: float | None = None,
+    maxiter: int = 500,
+    start: tuple[Array, Array] | None = None,
+) -> tuple[Posterior, cavity.Gaussian]:
+    """EP without its check, from scratch or from the sites `start`."""
     n, d, q = len(problem), problem.dim, problem.size
+    tol = default_tolerance(problem) if tol is None else tol
     checks.require_memory(2 * n * (d + 1) ** 2 + 16 * q * q, "EP", "Use fewer cases or terms.")
     # np.zeros would leave the first pass to fault on every page twice, to read it and to write it.
     shapes = (d, d), (d,), (d, d), (d,), (), ()
     sites = _Sites(*parallel.each_column(lambda shape: np.full((n, *shape), 0.0), shapes, n))
-    # The first pass expands the likelihood about a point, as Newton's method would.
-    sums = _pass(problem, sites, _start(problem), None, 0.0)
+    if start is None:  # The first pass expands the likelihood about a point, as Newton would.
+        sums = _pass(problem, sites, _start(problem), None, 0.0, is_rough=False)
+    else:
+        sites.next_precision[...], sites.next_linear[...] = start
+        sums = [problem.gram(start[0]), problem.pull(start[1])]
     now, step, change, previous = _gaussian(sums[0] + np.eye(q), sums[1]), 1.0, np.inf, None
+    is_rough = start is None and d > quadrivariate.DIM
     for iteration in progress.track(range(1, maxiter + 1), "EP"):
-        gram, linear, site_terms = _pass(problem, sites, now.mean, now.cov, step)
+        is_rough &= change > _ROUGH_UNTIL and iteration < min(maxiter, _MOST_ROUGH)
+        gram, linear, site_terms = _pass(problem, sites, now.mean, now.cov, step, is_rough)
         log_evidence = site_terms + now.linear @ now.mean / 2 - np.log(np.diag(now.factor)).sum()
         shift, stretch = linear - now.linear, gram + np.eye(q) - now.precision
         pull = shift - stretch @ now.mean
         update = np.concatenate([now.factor.T @ (now.cov @ pull), (now.cov * stretch).sum(1) / 2])
         change = np.abs(update).max()
         step = _next_step(step, update, previous)
+        # The sites are one step behind the last Gaussian, and are the factors of this one.
+        gaussian = cavity.Gaussian(problem, now.mean, now.cov, sites.precision, sites.linear)
         now, step = _damped(now, stretch, shift, step)
         previous = update
-        if change < tol or iteration == maxiter:
+        if (change < tol and not is_rough) or iteration == maxiter:
             break
     found = Posterior(
         "ep",
@@ -93,7 +118,7 @@ def _iterate(problem: Problem, tol: float, maxiter: int) -> tuple[Posterior, _Si
         evidence_method="expectation propagation",
         log_loo=sites.log_loo,
     )
-    return found, sites
+    return found, gaussian
 
 
 def _start(problem: Problem) -> Array:
@@ -101,7 +126,7 @@ def _start(problem: Problem) -> Array:
     if len(problem) <= _WARM_START_ABOVE:
         return np.zeros(problem.size)
     few = problem.spaced(len(problem) // 20)
-    return _iterate(replace(few, keys=np.arange(len(few))), tol=0.3, maxiter=30)[0].mean
+    return iterate(replace(few, keys=np.arange(len(few))), tol=0.3, maxiter=30)[0].mean
 
 
 def _gaussian(precision: Array, linear: Array) -> _Gaussian:
@@ -127,7 +152,7 @@ def _damped(now: _Gaussian, stretch: Array, shift: Array, step: float) -> tuple[
 
 
 def _pass(
-    problem: Problem, sites: _Sites, mean: Array, cov: Array | None, step: float
+    problem: Problem, sites: _Sites, mean: Array, cov: Array | None, step: float, is_rough: bool
 ) -> list[Array]:
     """Move the sites by `step` towards their proposals, then propose anew.
 
@@ -144,6 +169,8 @@ def _pass(
         )  # fmt: skip
         if np.isnan(leverage).any():
             raise ill_conditioned()
+        if is_rough:
+            total = cavity.simplified(total, some)
         log_prob, *truncated = batch.moments(some.orthants(centre, total))
         fused.run(_propose, cavity_mean, cavity_cov, centre, total, *truncated, out=proposal)
         if not np.isfinite(proposal[0]).all():

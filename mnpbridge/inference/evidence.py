@@ -58,7 +58,7 @@ def best_factor(problem_at: Callable[[float], Problem]) -> float:
     from scipy.optimize import minimize_scalar
 
     def loss(log_factor: float) -> float:
-        found = ep.approximate(problem_at(math.exp(log_factor)), tol=5e-3, maxiter=200)
+        found = ep.iterate(problem_at(math.exp(log_factor)), tol=5e-3, maxiter=200)[0]
         assert found.log_evidence is not None
         return -found.log_evidence
 

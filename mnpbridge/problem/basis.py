@@ -21,6 +21,8 @@ from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.dual import Problem
 
+_MOST_REPORTED = 1000
+
 
 @dataclass(frozen=True)
 class Block:
@@ -96,11 +98,6 @@ class Basis:
         split = self.case.size
         return [(self.case, slice(split)), (self.rest, slice(split, None))]
 
-    def scaled(self, factor: float) -> "Basis":
-        """The prior with all its SDs multiplied."""
-        case, rest = (replace(block, root=block.root * factor) for block in (self.case, self.rest))
-        return Basis(self.mean, case, rest)
-
     def rotated_for(self, data: ChoiceData) -> "Basis":
         """The same prior, in the directions that these data can see."""
         covariates, dense = self._matrices(data.design, data.coefficients)
@@ -139,7 +136,26 @@ class Basis:
             error_cov,
             weights,
             np.arange(len(design)),
+            self.standardised,
         )
+
+    def standardised(self, cov: Array) -> Array:
+        """Each coefficient over its SD, as a row in θ, for this covariance of θ.
+
+        Of very many, those are taken that the data see best: the rest are mostly the prior's.
+        """
+        variances, unseen = self.variances(cov), np.zeros(len(self.mean))
+        for block, _ in self._parts():
+            unseen[block.at] = block.unseen_variance()
+        kept = np.sort(np.argsort(unseen / variances)[: max(_MOST_REPORTED, len(cov))])
+        place = np.full(len(self.mean), -1)
+        place[kept] = np.arange(len(kept))
+        rows = np.zeros((len(kept), len(cov)))
+        for block, part in self._parts():
+            j, term = np.nonzero(place[block.at] >= 0)
+            entries = block.mix[j, :, None] * block.loading[term, None, :]
+            rows[place[block.at[j, term]], part] = entries.reshape(len(j), block.size)
+        return rows / np.sqrt(variances[kept, None])
 
     def _matrices(self, design: Design, layout: Coefficients) -> tuple[Array, Array]:
         positions = self.rest.at[0]

@@ -36,6 +36,8 @@ class Problem:
     error_cov: Array  # (J, J) Ω
     weights: Array  # (n,)
     keys: Array  # (n,) each case's own quasi-random shift
+    #: From a covariance of θ to the user's coefficients, as rows in θ that have that unit of SD.
+    reported: Callable[[Array], Array] | None = None
     is_chunk: bool = False  # of a larger problem, and so not to be cut again
 
     def __len__(self) -> int:
