@@ -9,12 +9,15 @@ import numpy as np
 
 from mnpbridge.core import chains as diagnostics
 from mnpbridge.core import checks, parallel, progress
+from mnpbridge.core.errors import SlowWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.inference import collapsed, covariance, ep, hamiltonian, latent, simulated
 from mnpbridge.inference.arrangement import Target, arrange
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.problem.dual import Problem, invert
 
+#: `fit()` avoids a run that is forecast to take longer, and any other says so.
+LONG_SECONDS = 600.0
 _MAX_CHAINS = 256
 _MAX_AUTOMATIC_THIN = 50
 
@@ -35,10 +38,12 @@ def fit(
     thin: int | None = None,
 ) -> Posterior:
     """For a known Ω. `warmup` is for each chain; the draws are rounded up to equal chains."""
-    schedule, problem = _schedule(run, chains, warmup, thin), problem.expanded()
+    schedule = _schedule(run, chains, warmup, thin)
+    _warn_if_long(problem, schedule, "ep")
+    problem = problem.expanded()
     if problem.size >= problem.constraints:
         return _collapsed(problem, run, schedule)
-    start = ep.approximate(problem, tol=0.02, maxiter=100)
+    start = ep.iterate(problem, tol=0.02, maxiter=100)[0]
     target = arrange(problem, start.mean, None)
     draws, found = _hamiltonian(target, start.mean, start.cov, run, schedule, learns_metric=False)
     return Posterior.from_draws("mcmc", draws, chains=schedule.chains, diagnostics=found)
@@ -53,7 +58,9 @@ def fit_full(
     thin: int | None = None,
 ) -> Posterior:
     """For an estimated Ω."""
-    schedule, problem = _schedule(run, chains, warmup, thin), problem.expanded()
+    schedule = _schedule(run, chains, warmup, thin)
+    _warn_if_long(problem, schedule, "mle")
+    problem = problem.expanded()
     classes, size = len(problem.mix), problem.size
     guess = np.eye(size + covariance.count(classes)) / math.sqrt(len(problem))
     guess[:size, :size] = np.linalg.inv(latent.Conditional.of(problem).precision_factor)
@@ -69,9 +76,26 @@ def fit_full(
     )
 
 
-def seconds(problem: Problem, draws: int) -> float:
-    """A rough forecast for a known Ω, on two cores."""
-    return 10 * draws * _seconds_a_gradient(problem.constraints, problem.size) / 2
+def seconds(problem: Problem, moves: int) -> float:
+    """A rough forecast, on two cores."""
+    return 10 * moves * _seconds_a_gradient(problem.constraints, problem.size) / 2
+
+
+def _warn_if_long(problem: Problem, schedule: _Schedule, faster: str) -> None:
+    # `seconds` has the usual warm-up in it, and a lone chain leaves one core idle.
+    moves = schedule.length * (schedule.thin or 1) + (schedule.warmup or 0)
+    forecast = seconds(problem, max(schedule.chains, 2) * moves)
+    if forecast > LONG_SECONDS:
+        time = (
+            f"{forecast / 60:.0f} minutes" if forecast < 7200 else f"{forecast / 3600:,.0f} hours"
+        )
+        repeats = problem.weights.sum() > len(problem)
+        warn(
+            f"MCMC on {problem.weights.sum():,.0f} cases is forecast to take about {time} on two "
+            f"cores{'; weights cost as much as repeated rows' * bool(repeats)}. "
+            f"method={faster!r} is much faster.",
+            SlowWarning,
+        )
 
 
 def _seconds_a_gradient(constraints: int, size: int) -> float:
