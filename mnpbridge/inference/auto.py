@@ -6,31 +6,48 @@ from dataclasses import replace
 from mnpbridge.backends import RBackend
 from mnpbridge.backends.r.backend import MOST_CONSTRAINTS
 from mnpbridge.core.checks import MIN_DRAWS
-from mnpbridge.inference import ep, exact, mcmc, pfm
+from mnpbridge.inference import ep, exact, hybrid, mcmc, pfm
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.problem.dual import Problem
 
 _EXACT_SECONDS = 0.5  # A forecast counts arithmetic alone; the clock shows up to twice as much.
-_MCMC_SECONDS = 600.0
 _DEFAULT_DRAWS = 4000
+_ONLY_COEFFICIENTS = (
+    "The posterior is too skewed for EP, and MCMC would take over ten minutes. The coefficients "
+    "pass EP's check, but effects and predictions, above all of the fitted cases, may be off by "
+    "more than 0.05 SD. Use method='mcmc'."
+)
 
 
 def fit(problem: Problem, run: Run) -> Posterior:
-    """Exact draws if they are cheap; else EP; else, where EP cannot be trusted, MCMC."""
+    """Exact draws if they are cheap; else EP, skewed if need be; else MCMC where EP fails."""
     if isinstance(run.backend, RBackend):
         return (exact if problem.constraints <= MOST_CONSTRAINTS else pfm).fit(problem, run)
     # The method does not change with the number of draws that are asked for.
     plan = exact.cheapest(problem, _DEFAULT_DRAWS, _EXACT_SECONDS, skips_hopeless=True)
     if plan.forecast.seconds(_DEFAULT_DRAWS) <= _EXACT_SECONDS:
         return _because(plan.fit(run, math.inf), "exact draws are affordable")
-    approximation = ep.approximate(problem)
-    if approximation.converged and not approximation.doubts:
-        return _because(approximation, "exact draws would be slow, and EP passes its own check")
-    if mcmc.seconds(problem, _DEFAULT_DRAWS) > _MCMC_SECONDS:
-        return _because(approximation, "exact draws and MCMC would be slow")
-    found = mcmc.fit(problem, run, chains=min(4, run.draws // MIN_DRAWS))
-    return _because(found, "exact draws would be slow, and EP cannot be trusted here")
+    found, gaussian, verdict = ep.checked(problem)
+    if found.converged and verdict.is_gaussian:
+        return _because(found, "exact draws would be slow, and EP passes its own check")
+    if found.converged and verdict.can_be_mended:
+        reason = "exact draws would be slow, and EP passes its own check once it is skewed"
+        return _because(
+            replace(found, doubts=()), reason, skewness=tuple(verdict.skewness.tolist())
+        )
+    chains, seen = min(4, run.draws // MIN_DRAWS), {"ep_error": verdict.sd_error}
+    reason = "exact draws would be slow, and EP cannot be trusted"
+    few = hybrid.split(gaussian, verdict.bounds) if found.converged else None
+    if few is not None and mcmc.seconds(few.problem, _DEFAULT_DRAWS) <= mcmc.LONG_SECONDS:
+        count = f"{few.problem.weights.sum():,.0f} of the cases"
+        reason += f" on {count}; it stands in for the others"
+        return _because(few.fit(run, chains), reason, **seen)
+    if mcmc.seconds(problem, _DEFAULT_DRAWS) <= mcmc.LONG_SECONDS:
+        return _because(mcmc.fit(problem, run, chains=chains), f"{reason} here", **seen)
+    doubted = replace(found, doubts=found.doubts or (_ONLY_COEFFICIENTS,))
+    return _because(doubted, "exact draws and MCMC would be slow")
 
 
-def _because(posterior: Posterior, reason: str) -> Posterior:
-    return replace(posterior, diagnostics={**posterior.diagnostics, "chosen_because": reason})
+def _because(posterior: Posterior, reason: str, **seen: object) -> Posterior:
+    diagnostics = {**posterior.diagnostics, **seen, "chosen_because": reason}
+    return replace(posterior, diagnostics=diagnostics)

@@ -41,6 +41,11 @@ class Contrasts:
         matrices[which, row, chosen[which]], matrices[which, row, rival] = 1.0, -1.0
         return cls(np.delete(matrices, base, axis=2), sizes, pattern.astype(np.int64, copy=False))
 
+    @classmethod
+    def identity(cls, others: int, count: int) -> "Contrasts":
+        """For `count` cases whose margins are their J utilities themselves."""
+        return cls(np.eye(others)[None], np.array([others]), np.zeros(count, np.int64))
+
     def take(self, cases: Array | slice) -> "Contrasts":
         """The cases at these positions."""
         pattern = self.pattern[cases]

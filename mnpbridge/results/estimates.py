@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from mnpbridge.backends import PythonBackend
 from mnpbridge.core import chains, checks, parallel
 from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
-from mnpbridge.inference import exact, pfm
+from mnpbridge.inference import ep, exact, pfm, skewness
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.orthant import quadrature
 from mnpbridge.problem.specification import Specification
@@ -108,11 +109,28 @@ class Estimates:
         if self.spec.estimates_cov:
             return self.joint.spread(self.joint.beta, alpha)
         if not self.has_quantiles:
-            return normal_spread(self.mean, self.sd, alpha)
+            return self._skewed_spread(alpha)
         bounds, levels = np.empty((2, len(self.mean))), checks.tail_levels(alpha)
         for at, draws in self.spec.basis.marginal_draws(self.theta_draws, self._rng(1)):
             bounds[:, at] = self._factor * np.quantile(np.sort(draws.T), levels, axis=1)
         return Spread(self.mean, self.sd, *bounds)
+
+    def _skewed_spread(self, alpha: float) -> Spread:
+        skews = np.array(self.posterior.diagnostics.get("skewness", ()))
+        if len(skews) != len(self.mean):  # Of very many coefficients, none is much skewed.
+            return normal_spread(self.mean, self.sd, alpha)
+        ends = skewness.quantile(special.ndtri(checks.tail_levels(alpha))[:, None], skews)
+        return Spread(self.mean, self.sd, *(self.mean + self.sd * ends))
+
+    def _skewing(self, white: Array) -> Array | float:
+        """What turns standard normal draws into those of EP with its skewness."""
+        is_skewed = "skewness" in self.posterior.diagnostics
+        return self._cumulants.correction(white) if is_skewed else 0.0
+
+    @cached_property
+    def _cumulants(self) -> skewness.Cumulants:
+        """They need EP's sites, which are found again: they are as large as the data."""
+        return skewness.Cumulants(ep.iterate(self.spec.problem)[1])
 
     @cached_property
     def theta_draws(self) -> Array:
@@ -187,7 +205,8 @@ class Estimates:
             return exact.fit(self.spec.problem, run, sampler=posterior.diagnostics["sampler"])
         if posterior.locations is not None and literal:
             return replace(posterior, draws=pfm.draws(self.spec.problem, posterior, size, rng))
-        theta, error_covs = self._shifted(rng.standard_normal((size, self._root.shape[1])))
+        white = rng.standard_normal((size, self._root.shape[1]))
+        theta, error_covs = self._shifted(white + self._skewing(white))
         return replace(posterior, draws=theta, error_covs=error_covs)
 
     @cached_property
@@ -214,4 +233,5 @@ class Estimates:
         white = rng.standard_normal((pairs, len(self.posterior.mean)))
         if pairs >= 2 * white.shape[1]:
             white = np.linalg.qr(white)[0] * np.sqrt(pairs)
-        return self._shifted(np.vstack([white, -white]))[0]
+        skewing = self._skewing(white)
+        return self._shifted(np.vstack([skewing + white, skewing - white]))[0]
