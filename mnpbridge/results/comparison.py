@@ -11,7 +11,7 @@ import pandas as pd
 from mnpbridge.core.errors import AccuracyWarning, DataError, warn
 from mnpbridge.core.parallel import serial_blas
 from mnpbridge.core.types import Array
-from mnpbridge.inference import ep, evidence
+from mnpbridge.inference import ep, ep_error, evidence, leave_one_out
 from mnpbridge.inference.posterior import Posterior
 from mnpbridge.results import tables
 from mnpbridge.results.estimates import Estimates
@@ -75,28 +75,34 @@ class Criteria:
         is_measured = self._posterior.method == "exact" and self._posterior.log_evidence is not None
         source = self._posterior if is_measured else self._ep
         assert source.log_evidence is not None
-        if not is_measured and (source.doubts or not source.converged):
+        # EP's evidence is exact for one skewed site, and errs where its SDs do.
+        if not is_measured and (
+            source.diagnostics["ep_error"] > ep_error.SD_LIMIT or not source.converged
+        ):
             value, error = evidence.by_importance(self._spec.problem, source.mean, source.cov)
             if error < _EVIDENCE_ERROR:
                 return value, f"importance sampling, standard error {error:.2f}"
-            self._warn("log_evidence")
+            warn(
+                "log_evidence comes from EP, which is only rough for so skewed a posterior.",
+                AccuracyWarning,
+            )
         return float(source.log_evidence), source.evidence_method
+
+    @cached_property
+    @serial_blas()
+    def _pointwise(self) -> leave_one_out.Pointwise:
+        return leave_one_out.pointwise(self._spec.problem)
 
     def loo(self) -> LeaveOneOut:
         """A cavity is EP's posterior without one case."""
-        if self._ep.doubts or not self._ep.converged:
-            self._warn("loo()")
-        data = self._spec.data
-        pointwise = pd.Series(self._ep.log_loo, data.table.index, name="elpd", copy=True)
-        return LeaveOneOut(
-            pointwise, data.weights.copy(), "the cavities of expectation propagation"
-        )
-
-    @staticmethod
-    def _warn(name: str) -> None:
-        warn(
-            f"{name} comes from EP, which is only rough for so skewed a posterior.", AccuracyWarning
-        )
+        found, data = self._pointwise, self._spec.data
+        if found.doubt:
+            warn(found.doubt, AccuracyWarning)
+        method = "the cavities of expectation propagation"
+        if found.refits:
+            method += f", and refits without each of the {found.refits:,} most influential cases"
+        pointwise = pd.Series(found.values, data.table.index, name="elpd", copy=True)
+        return LeaveOneOut(pointwise, data.weights.copy(), method)
 
 
 def compare(fits: Mapping[Any, Any]) -> pd.DataFrame:
