@@ -1,5 +1,6 @@
 """Every method against the reference posteriors."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -24,6 +25,14 @@ def assert_within_monte_carlo_error(results, name, count):
     assert (np.abs(frame["sd"].to_numpy() - truth["sd"]) < 4.5 * sd_error).all()
 
 
+@functools.cache
+def long_run(name):
+    """For the ends of intervals, which the references lack. `test_mcmc` vouches for it."""
+    # Two reference means of iris lie over 3 of their own standard errors from exact draws, which
+    # leaves little room for ours.
+    return model(name).fit("mcmc", seed=1, draws=40_000 if name == "iris_separated" else 4000)
+
+
 @pytest.mark.parametrize("name", POSTERIORS)
 def test_default_fit(name):
     results = model(name).fit(seed=1, draws=20_000)
@@ -46,10 +55,8 @@ def test_ep(name):
 
 @pytest.mark.parametrize("name", POSTERIORS)
 def test_mcmc(name):
-    # Two reference means of iris lie over 3 of their own standard errors from exact draws, which
-    # leaves little room for ours.
-    draws = 40_000 if name == "iris_separated" else 4000
-    results = model(name).fit("mcmc", seed=1, draws=draws)
+    results = long_run(name)
+    draws = len(results._estimates.posterior.draws)
     assert results.converged
     assert results.diagnostics["ess_bulk_min"] > draws / 5
     assert_within_monte_carlo_error(results, name, draws)
@@ -114,8 +121,9 @@ def test_a_fit_warns_if_and_only_if_it_is_off(name, options):
         warnings.simplefilter("always", mnp.AccuracyWarning)
         results = model(name).fit(**options)
     shift, stretch = errors(results, name)
-    assert caught or (shift < 0.25 and stretch < 0.1)
-    assert not caught or shift > 0.1 or stretch > 0.05
+    truth = long_run(name)
+    ends = (results.conf_int() - truth.conf_int()).div(truth.bse, axis=0).abs().max(axis=None)
+    assert bool(caught) == (shift > 0.05 or stretch > 0.05 or ends > 0.25)
     assert ("Warning:" in results.summary().as_text()) == bool(caught)
 
 

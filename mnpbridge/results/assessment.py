@@ -9,9 +9,8 @@ from mnpbridge.inference import ep
 from mnpbridge.inference.posterior import Posterior
 from mnpbridge.results.estimates import Estimates
 
-# Between the errors that call for a warning (10% of an SD, 0.25 SD in a mean) and those that
-# do not (5% and 0.1).
-_SD_LIMIT, _MEAN_LIMIT = 0.075, 0.17
+# What `fit` promises, 5% of an SD and 0.05 SD in a mean, less a little for the judge's own error.
+_SD_LIMIT, _MEAN_LIMIT = 0.045, 0.045
 _MAX_RHAT = 1.05
 # With 200 independent draws an SD has a standard error of 5%, and a mean one of 0.07 SD.
 _MIN_EFFECTIVE_SIZE = 200
