@@ -5,7 +5,7 @@ import os
 import platform
 import sys
 
-from benchmarks import calibration, peers, scaling, tasks, threads
+from benchmarks import calibration, peers, promise, scaling, tasks, threads
 from benchmarks.harness import THREADS, NotRunError, in_r, print_row
 
 _REPEATS = 1000
@@ -47,6 +47,7 @@ SECTIONS = {
     "scaling": scaling.run,
     "threads": threads.run,
     "calibration": _calibration,
+    "promise": promise.run,
 }
 
 if __name__ == "__main__":

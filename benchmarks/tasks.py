@@ -7,6 +7,8 @@ import tempfile
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 import mnpbridge as mnp
 from benchmarks.harness import NotRunError, dataset, duration, in_python, print_row, simulated
 
@@ -44,6 +46,18 @@ def _party() -> Work:
 def _travel() -> Work:
     given = "choice ~ gc + ttme | hinc", dataset("travel.csv"), "individual", "mode"
     return lambda: mnp.MNProbit.from_long(*given, error_cov="full").fit("mle").llf
+
+
+def _long(name: str, formula: str) -> Work:
+    given = formula, dataset(name), "case", "alt"
+    return lambda: str(mnp.MNProbit.from_long(*given).fit().summary())
+
+
+def _rare_term() -> Work:
+    y, x = simulated(1_000_000, 10, 3)
+    x[:, -1] = 0.0
+    x[np.flatnonzero(y > 0)[:20], -1] = 1.0
+    return lambda: mnp.MNProbit(y, x).fit(seed=0).bse.sum()
 
 
 def _lesions(method: str) -> Work:
@@ -86,6 +100,19 @@ TASKS: list[tuple[str, Callable[..., Work], tuple[Any, ...], int]] = [
     ("The same with nothing compiled", _new_process, (3, True), 1),
     ("The same with nothing compiled, L = 7", _new_process, (7, True), 1),
     ("Default fit and summary, party (n = 944, L = 7)", _party, (), 3),
+    (
+        "Default fit and summary, canada (n = 4,324, L = 4)",
+        _long,
+        ("canada.csv", "choice ~ cost + freq + ovt + ivt | income"),
+        3,
+    ),
+    (
+        "Default fit and summary, margarine (n = 4,470, L = 10)",
+        _long,
+        ("margarine.csv", "choice ~ price | Income + Fam_Size"),
+        3,
+    ),
+    ("Default fit with an empty cell of 20 cases, n = 1,000,000, p = 10", _rare_term, (), 3),
     ("Maximum likelihood, full Σ, travel", _travel, (), 5),
     (
         "1,000 exact draws, n = 5,000, p = 4",

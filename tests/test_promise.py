@@ -1,0 +1,196 @@
+"""What `fit()` promises, on the data that defeat a Gaussian."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import references
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from references import ignoring
+from scipy import special, stats
+
+import mnpbridge as mnp
+from benchmarks import designs, promise
+from mnpbridge.inference import ep, mcmc, skewness
+
+
+def design(count, width, classes, seed=0, last=None, constants=0.0):
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(count), rng.normal(size=(count, width - 1))])
+    utility = np.outer(x[:, 1], np.linspace(0, 1, classes)) + constants
+    y = (utility + rng.normal(size=utility.shape)).argmax(axis=1)
+    if last is not None:
+        x[:, -1] = last(x[:, -1], y)
+    offered = np.ones((count, classes), bool)
+    return designs.Design(x, None, offered, y, np.ones(count), np.eye(classes), 3.0)
+
+
+def model_of(given):
+    with ignoring(mnp.DataWarning):
+        return given.model()
+
+
+def truth_of(given):
+    with ignoring():
+        return given.posterior(24_000, np.random.default_rng(0))
+
+
+def assert_kept(results, draws, weights):
+    effective = results.diagnostics.get("ess_tail_min", np.inf)
+    found = results.summary_frame().to_numpy()[:, :4].T
+    assert promise.Truth.of(draws, weights).excess(found, effective) < 1
+
+
+def first_of_class_one(y):
+    return np.arange(len(y)) == np.argmax(y == 1)
+
+
+@pytest.mark.parametrize(("classes", "rarity"), [(2, 2.0), (3, 1.8), (6, 0.2)])
+def test_cumulants_are_those_of_exact_draws(classes, rarity):
+    given = design(60, 2, classes, constants=np.linspace(0, -rarity, classes))
+    offered = (np.random.default_rng(1).random(given.offered.shape) < 0.9) | (
+        np.arange(classes) < 2
+    )
+    offered[np.arange(60), given.y] = True
+    model = model_of(replace(given, offered=offered, weights=1.0 + np.arange(60) % 3))
+    results = model.fit("exact" if classes < 4 else "mcmc", draws=20_000, seed=0)
+    expected = stats.skew(results.sample(20_000, seed=0))
+    assert np.abs(expected).max() > 0.12
+    # A skewness has the standard error √(6/N), and ours is right to first order.
+    found = ep.checked(model._spec.problem)[2].skewness
+    assert_allclose(found, expected, atol=4.5 * np.sqrt(6 / 20_000), rtol=0.15)
+
+
+def test_the_correction_has_the_cumulants_with_and_without_their_tensor():
+    model = model_of(design(150, 3, 3, constants=[0, 0, -1.5]))
+    cumulants = skewness.Cumulants(ep.iterate(model._spec.problem)[1])
+    white = np.random.default_rng(0).standard_normal((400_000, 6))
+    correction = cumulants.correction(white)
+    assert_allclose(cumulants.correction(white[:5]), correction[:5], atol=3e-4)
+    assert_allclose(correction.mean(axis=0), 0, atol=2e-3)
+    assert_allclose(stats.skew(white + correction), cumulants.along(np.eye(6))[0], atol=0.02)
+
+
+@pytest.mark.parametrize("numeric", [False, True], ids=["a level of 60", "a 0/1 term of 130"])
+def test_an_empty_cell_is_seen_in_any_row_order(numeric):
+    if numeric:
+        given = design(3000, 130, 2, last=lambda _, y: (y == 1) & (np.cumsum(y) <= 25))
+        x, y = given.x, given.y
+    else:
+        level, y = np.repeat(np.arange(60), 40), np.tile(np.arange(40) % 3, 60)
+        y[level == 30] = np.arange(40) % 2
+        x = np.column_stack([np.ones(2400), level[:, None] == np.arange(1, 60)])
+    errors = []
+    for seed in range(3):
+        order = np.random.default_rng(seed).permutation(len(y))
+        with ignoring(mnp.DataWarning), pytest.warns(mnp.AccuracyWarning, match="SDs may be"):
+            errors.append(mnp.MNProbit(y[order], x[order]).fit("ep").diagnostics["ep_error"])
+    assert_allclose(errors, errors[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        lambda x, y: first_of_class_one(y),
+        lambda x, y: np.where(first_of_class_one(y), 300, x),
+        lambda x, y: (y == 1) & (np.cumsum(y) <= 12),
+    ],
+    ids=["one case in a term", "one far value", "an empty cell"],
+)
+def test_a_few_skewed_cases_are_sampled_and_the_rest_left_to_ep(last):
+    given = design(1000, 12, 2, last=last)
+    model = model_of(given)
+    results = model.fit(seed=0)
+    assert results.method == "mcmc"
+    assert results.diagnostics["exact_cases"] < 30
+    assert_kept(results, *truth_of(given))
+    with pytest.warns(mnp.AccuracyWarning, match="far from Gaussian"):
+        model.fit("ep")
+
+
+def test_an_empty_cell_among_a_hundred_million_cases():
+    """The other cases fix the intercept at zero, which leaves one dimension for a grid."""
+    rows = [(0, 0, 5e7), (1, 0, 5e7), (1, 1, 30)]
+    data = pd.DataFrame(rows, columns=["y", "t", "w"]).loc[
+        np.repeat([0, 1, 2], [50_000, 50_000, 1])
+    ]
+    data["w"] = np.where(data["t"], 30, 1000)
+    with ignoring(mnp.DataWarning):
+        model = mnp.MNProbit.from_formula("y ~ t", data, freq_weights="w", prior=5)
+    results, grid = model.fit(seed=0), np.linspace(-5, 30, 7001)
+    assert results.diagnostics["exact_cases"] == 30
+    weights = special.softmax(30 * special.log_ndtr(grid / 2**0.5) - grid**2 / 50)
+    row = results.summary_frame().loc[(1, "t")]
+    assert abs(row["mean"] - weights @ grid) < 4.5 * row["mcse"]
+    sd = np.sqrt(weights @ grid**2 - (weights @ grid) ** 2)
+    assert row["sd"] == pytest.approx(sd, rel=4.5 / np.sqrt(row["ess_tail"]))
+
+
+def test_with_as_many_terms_as_cases_the_effects_are_not_left_to_ep():
+    given = design(150, 141, 2)
+    model = mnp.MNProbit(given.y, given.x)
+    results, long = model.fit(seed=0), model.fit("mcmc", draws=8000, seed=1)
+    found, expected = (each.get_margeff(variables=["x2"]) for each in (results, long))
+    assert results.method != "ep"
+    assert ((found.margeff - expected.margeff).abs() < 0.1 * expected.margeff_se).all()
+
+
+def test_a_rare_class_gets_skewed_intervals_draws_and_predictions(tmp_path):
+    given = design(1200, 6, 3, constants=[0, 0, -2.4])
+    results, (draws, weights) = model_of(given).fit(), truth_of(given)
+    assert (results.method, "skewness" in results.diagnostics) == ("ep", True)
+    assert_kept(results, draws, weights)
+    at, frame = np.abs(results.diagnostics["skewness"]).argmax(), results.summary_frame()
+    ends = promise.Truth.of(draws, weights).values[2:, at]
+    assert (ends - frame["mean"].iloc[at]).sum() < -0.1 * frame["sd"].iloc[at]
+    sampled = np.quantile(results.sample(200_000, seed=0).iloc[:, at], [0.025, 0.975])
+    for found in (frame.iloc[at, 2:4], sampled):
+        assert_allclose(found, ends, atol=0.1 * frame["sd"].iloc[at])
+    truth = promise.Truth.of(given.probabilities(draws, np.arange(40))[:, :, 2], weights)
+    found = results.get_prediction(given.table.query("case < 40")).summary_frame()
+    by_statistic = found.xs(2, level="alternative", axis=1).to_numpy().T
+    assert truth.excess(by_statistic, 4000, truth.values[0] > 0.01) < 1
+    results.save(tmp_path / "fit")
+    for copy in (mnp.load(tmp_path / "fit"), pickle.loads(pickle.dumps(results))):
+        assert_frame_equal(copy.summary_frame(), frame)
+        assert_frame_equal(copy.sample(5, seed=1), results.sample(5, seed=1))
+
+
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [
+        ("canada.csv", "choice ~ cost + freq + ovt + ivt | income"),
+        ("margarine.csv", "choice ~ price | Income + Fam_Size"),
+    ],
+)
+def test_real_data_with_rare_alternatives_raise_no_alarm(name, formula):
+    model = mnp.MNProbit.from_long(formula, references.dataset(name), "case", "alt")
+    assert model.fit().method == "ep"
+
+
+def test_where_mcmc_is_too_slow_the_fit_warns(monkeypatch):
+    monkeypatch.setattr(mcmc, "LONG_SECONDS", 0.0)
+    given = design(300, 400, 2)
+    with pytest.warns(mnp.AccuracyWarning, match="effects and predictions"):
+        assert mnp.MNProbit(given.y, given.x).fit().method == "ep"
+
+
+@pytest.mark.parametrize(
+    ("error_cov", "options", "faster"),
+    [("full", {}, "mle"), (None, {"method": "mcmc"}, "ep")],
+)
+def test_a_long_run_of_mcmc_says_so_before_it_starts(error_cov, options, faster):
+    given = replace(design(600, 2, 3), price=np.random.default_rng(0).random((600, 3)))
+    model = model_of(replace(given, weights=np.full(600, 10_000.0), error_cov=error_cov))
+    # The tests turn the warning into an error, which ends the run.
+    with pytest.raises(mnp.SlowWarning, match=f"6,000,000 cases .* hours.*method='{faster}'"):
+        model.fit(**options)
+
+
+def test_the_benchmark_of_the_promise_sees_a_fit_that_is_off():
+    outcome = promise.trial(32)
+    assert (outcome.kind, outcome.is_miss, outcome.ep_warned) == ("rare class", False, True)
+    assert outcome.ep_error > 1
