@@ -119,7 +119,7 @@ def test_draws_from_q_star_have_its_moments(name, cov_type):
 def test_a_fit_warns_if_and_only_if_it_is_off(name, options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mnp.AccuracyWarning)
-        results = model(name).fit(**options)
+        results = model(name).fit(**options, draws=20_000, seed=1)
     shift, stretch = errors(results, name)
     truth = long_run(name)
     ends = (results.conf_int() - truth.conf_int()).div(truth.bse, axis=0).abs().max(axis=None)
