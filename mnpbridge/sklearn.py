@@ -1,6 +1,5 @@
 """A scikit-learn classifier."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from mnpbridge.core.errors import AccuracyWarning, DataError, DataWarning, show
+from mnpbridge.core.errors import AccuracyWarning, DataError, DataWarning, show, silenced
 from mnpbridge.core.types import Array
 from mnpbridge.model import MNProbit
 
@@ -56,9 +55,7 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
                 f"y has only one class, {show(self.classes_[0])}; at least two are needed."
             )
         seed = check_random_state(self.random_state).randint(2**31 - 1)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
-            warnings.simplefilter("ignore", AccuracyWarning)
+        with silenced(DataWarning, AccuracyWarning):
             options = {"prior": self.prior, "error_cov": self.error_cov}
             model = MNProbit(pd.Categorical(codes), self._design(X), **options)
             self.results_ = model.fit(self.method, draws=self.draws, seed=seed)

@@ -4,6 +4,8 @@ import multiprocessing
 import pickle
 import subprocess
 import sys
+import threading
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import arviz
@@ -59,6 +61,30 @@ def test_pipeline_and_grid_search():
     assert search.best_params_ == {"mnprobitclassifier__prior": 1.0}
     assert search.best_score_ > -0.2
     assert list(search.predict(x.iloc[[0, -1]])) == ["a", "c"]
+
+
+def test_a_classifier_silences_only_its_own_thread():
+    inside, release = threading.Event(), threading.Event()
+
+    class Pausing(MNProbitClassifier):
+        def _design(self, X):
+            inside.set()
+            release.wait(60)
+            return super()._design(X)
+
+    data = simulate.cases().assign(z=1.0)
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(Pausing().fit, data[["x", "z"]], data["y"])
+        try:
+            assert inside.wait(60)
+            assert warnings.filters == before
+            # The test run turns warnings into errors.
+            with pytest.raises(mnp.DataWarning, match="'z' are constant"):
+                mnp.MNProbit.from_formula("y ~ x + z", data)
+        finally:
+            release.set()
+        assert list(job.result().classes_) == simulate.MODES
 
 
 def fit_one(job):

@@ -4,12 +4,14 @@ import contextlib
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 # Our methods are wrapped by context managers, whose frames are not the caller's either.
 _OWN_FILES = (str(Path(__file__).parents[1]), contextlib.__file__)
+_silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 
 
 class DataError(ValueError):
@@ -40,8 +42,20 @@ class SlowWarning(UserWarning):
     """The work has begun, and is forecast to take long."""
 
 
+@contextlib.contextmanager
+def silenced(*categories: type[Warning]) -> Iterator[None]:
+    """Keep `warn` quiet about these, in this thread only. Python's filters belong to all."""
+    token = _silenced.set(_silenced.get() + categories)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside the package."""
+    if issubclass(category, _silenced.get()):
+        return
     level = 2
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_code.co_filename.startswith(_OWN_FILES):
