@@ -135,8 +135,7 @@ def _name_parts(formula: syntax.Formula, layout: Layout) -> tuple[str, str | Non
     if len(parts) > 3:
         raise DataError(f"A formula has at most three parts, not {len(parts)}.")
     if len(parts) == 1:  # As in mlogit, a lone part may itself remove the constants.
-        removes = "0" in syntax.split(parts[0], "+") or "1" in syntax.split(parts[0], "-")[1:]
-        return "0" if removes else "1", parts[0], None
+        return "1" if syntax.has_intercept(parts[0]) else "0", parts[0], None
     return parts[1], parts[0], parts[2] if len(parts) == 3 else None
 
 

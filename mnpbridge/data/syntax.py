@@ -46,7 +46,7 @@ def parse(text: Any, columns: Collection[str], reserved: Collection[str] = ()) -
     parts = split(sides[1], "|")
     if not all(parts):
         raise DataError(f"The formula {text[:80]!r} has an empty part. Write 0 or 1 there.")
-    return Formula(sides[0], tuple(_expand_dot(part, others) for part in parts))
+    return Formula(sides[0], tuple(_expand_dot(_unbracketed(part), others) for part in parts))
 
 
 def quote(name: str) -> str:
@@ -90,17 +90,34 @@ def sole_argument(text: str, function: str) -> str | None:
     return call and sole_name(call[1].strip())
 
 
+def summands(text: str) -> list[tuple[bool, str]]:
+    """What stands between + and − outside brackets, and whether it is added."""
+    found, is_added = [], True
+    for piece in split(text, "+"):
+        for i, term in enumerate(split(piece, "-")):
+            is_added ^= i > 0
+            if term:
+                found.append((is_added, term))
+                is_added = True
+    return found
+
+
+def has_intercept(text: str) -> bool:
+    """As in R, the last 0 or 1 decides, wherever it stands."""
+    return [True, *_intercepts(text)][-1]
+
+
 def plain_sum(text: str) -> tuple[bool, list[str]] | None:
     """Whether it has an intercept, and its names, if `text` only adds names up."""
     intercept, names = True, []
-    for term in split(re.sub(r"-\s*1\s*$", "+ 0", text).lstrip("+ "), "+"):
+    for is_added, term in summands(text):
         if term in ("0", "1"):
-            intercept = term == "1"
-        elif name := sole_name(term):
+            intercept = is_added == (term == "1")
+        elif is_added and (name := sole_name(term)):
             names.append(name)
         else:
             return None
-    return intercept, list(dict.fromkeys(names))
+    return None if text.endswith(("+", "-")) else (intercept, list(dict.fromkeys(names)))
 
 
 def declared_factors(texts: Collection[str]) -> set[str]:
@@ -136,6 +153,22 @@ def _scan(text: str) -> Iterator[tuple[re.Match[str], list[str]]]:
         before = token["name"] or ""
 
 
+def _intercepts(text: str) -> Iterator[bool]:
+    for is_added, term in summands(text):
+        if term in ("0", "1"):
+            yield is_added == (term == "1")
+        elif term[0] == "(" and sum(not brackets for _, brackets in _scan(term)) == 2:
+            yield from (is_added == inner for inner in _intercepts(term[1:-1]))
+
+
+def _unbracketed(part: str) -> str:
+    """formulaic overlooks the −1 of `(a + b - 1)`, so it is repeated outside the brackets."""
+    if "(" not in part or has_intercept(part):
+        return part
+    outside = [is_added == (term == "1") for is_added, term in summands(part) if term in ("0", "1")]
+    return part if outside[-1:] == [False] else f"{part} - 1"
+
+
 def _protected(token: re.Match[str], columns: Collection[str]) -> str:
     if token["q"] is not None:
         return f"`{token['q']}`"
@@ -147,5 +180,5 @@ def _expand_dot(part: str, others: str) -> str:
         return token.group() == "." and not any(brackets) and part[: token.start()][-1:] != ")"
 
     # Without brackets where they change nothing, so that a plain sum stays one.
-    whole = others if "." in split(re.sub(r"-\s*1\s*$", "", part), "+") else f"({others})"
+    whole = others if (True, ".") in summands(part) else f"({others})"
     return "".join(whole if is_dot(*scanned) else scanned[0].group() for scanned in _scan(part))
