@@ -11,7 +11,7 @@ from mnpbridge.core.errors import DataError, listing
 from mnpbridge.core.types import Array
 from mnpbridge.data import columns
 from mnpbridge.data.columns import Label
-from mnpbridge.data.design import Coefficients, Design
+from mnpbridge.data.design import Coefficients, Design, matching_terms
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.spread import Spread, cross_products, spread
@@ -110,7 +110,7 @@ class ChoiceData:
         encoder = self.encoder
         if not encoder.has_learnt:
             encoder = replace(encoder)
-            if not _same(encoder.learn(self.table)[0], self.design, self.design):
+            if not encoder.relearn(self.table, self.design):
                 raise DataError(
                     f"The formula {self.formula!r} no longer gives the terms that were fitted: "
                     "a function or value that it uses has changed."
@@ -129,12 +129,8 @@ class ChoiceData:
 
 
 def _same(new: Design, old: Design, whole: Design) -> bool:
-    for part in ("case", "shared", "specific"):
-        found, expected, values = (getattr(design, part) for design in (new, old, whole))
-        margin = 1e-9 * np.maximum(values.max(axis=0), -values.min(axis=0))
-        if found.shape != expected.shape or (np.abs(found - expected) > margin).any():
-            return False
-    return True
+    parts = zip(new.parts, old.parts, whole.parts, strict=True)
+    return all(matching_terms(*values).all() for values in parts)
 
 
 def default_names(count: int) -> list[str]:

@@ -87,6 +87,14 @@ def pair_index(
     return pd.MultiIndex(levels, [alternative, term], names=["alternative", "term"])  # type: ignore[arg-type]
 
 
+def matching_terms(found: Array, expected: Array, whole: Array) -> Array:
+    """Which terms (the last axis) are as expected, but for rounding at the size of `whole`."""
+    if found.shape != expected.shape:
+        return np.zeros(max(expected.shape[-1], 1), bool)
+    margin = 1e-9 * np.maximum(whole.max(axis=0), -whole.min(axis=0))
+    return ~(np.abs(found - expected) > margin).any(axis=tuple(range(found.ndim - 1)))
+
+
 @dataclass(frozen=True)
 class Design:
     """The terms of n cases. Attributes of an alternative that is not on offer are zero."""
@@ -98,6 +106,11 @@ class Design:
 
     def __len__(self) -> int:
         return len(self.case)
+
+    @property
+    def parts(self) -> tuple[Array, Array, Array]:
+        """`case`, `shared` and `specific`."""
+        return self.case, self.shared, self.specific
 
     def take(self, cases: Array | slice) -> "Design":
         """The cases at these positions."""

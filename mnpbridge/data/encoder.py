@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from mnpbridge.core.errors import DataError
+from mnpbridge.core.types import Array
 from mnpbridge.data import terms
 from mnpbridge.data.columns import Column
-from mnpbridge.data.design import Design
+from mnpbridge.data.design import Design, matching_terms
 from mnpbridge.data.table import Table
-from mnpbridge.data.terms import PlainTerms, Terms
+from mnpbridge.data.terms import PlainTerms, Terms, UnaliasedTerms
 
 
 @dataclass
 class Encoder:
     """The parts of a formula, and the state that their transforms learn from the fitted table.
 
-    That state is not pickled or saved: `learn` finds it again from the same table.
+    That state is not pickled or saved: `relearn` finds it again from the same table.
     """
 
     #: Case covariates, shared attributes, attributes with a coefficient for each alternative.
@@ -36,32 +38,56 @@ class Encoder:
 
     def learn(self, table: Table) -> tuple[Design, list[list[str]]]:
         """Fit the terms. Returns the design, and the names of the terms in each part."""
-        fitted: list[Terms] = []
-        for i, text in enumerate(self.parts):
-            if text is None:
-                fitted.append(PlainTerms([] if i else list(table.covariates), intercept=False))
-                continue
-            terms.require_known(text, {**table.covariates, **table.attributes}, self.context)
-            # An intercept, dropped again, gives the factors among the attributes a base level.
-            source = (f"{text} + 1", *_cells(table)) if i else (text, *_cases(table))
-            fitted.append(terms.fit_terms(*source, self.booleans, self.context))
-        design = self._design(fitted, table)
+        fitted = [self._fit(i, table) for i in range(len(self.parts))]
+        design = _design(fitted, table)
         self._terms = fitted
         return design, [_kept_names(part, i) for i, part in enumerate(fitted)]
 
+    def relearn(self, table: Table, design: Design) -> bool:
+        """Find the terms that gave `design`, and say whether there are such."""
+        fitted = []
+        for i, expected in enumerate(design.parts):
+            try:
+                usual = self._fit(i, table)
+                is_same = _matches(usual, i, table, expected).all()
+                part = usual if is_same else self._unaliased(i, table, expected)
+            except DataError:
+                if (part := self._unaliased(i, table, expected)) is None:
+                    raise
+            if part is None:
+                return False
+            fitted.append(part)
+        self._terms = fitted
+        return True
+
     def encode(self, table: Table) -> Design:
         """The design of a table without missing values."""
-        return self._design(self._terms, table)
+        return _design(self._terms, table)
 
-    def _design(self, fitted: list[Terms], table: Table) -> Design:
-        case = fitted[0].matrix(*_cases(table))
-        offered = table.available
-        attributes = [np.zeros((*offered.shape, len(_kept_names(part, 1)))) for part in fitted[1:]]
-        for part, values in zip(fitted[1:], attributes, strict=True):
-            if values.size:
-                kept = [name != "Intercept" for name in part.names]
-                values[offered] = part.matrix(*_cells(table))[:, kept]
-        return Design(case, attributes[0], attributes[1], None if offered.all() else offered)
+    def _fit(self, position: int, table: Table) -> Terms:
+        text = self.parts[position]
+        if text is None:
+            return PlainTerms([] if position else list(table.covariates), intercept=False)
+        terms.require_known(text, {**table.covariates, **table.attributes}, self.context)
+        return terms.fit_terms(*_source(text, position, table), self.booleans, self.context)
+
+    def _unaliased(self, position: int, table: Table, expected: Array) -> Terms | None:
+        """The reading of a part without aliases that gives `expected`, if there is one."""
+        text, rest = self.parts[position] or "0", (self.booleans, self.context)
+        order = calls = terms.calls_with_backticks(text)
+        most = 0
+        for leader in [[], *([call] for call in calls)]:
+            first = list(dict.fromkeys(leader + order))
+            try:
+                part = UnaliasedTerms(*_source(text, position, table), *rest, first=first)
+                matches = _matches(part, position, table, expected)
+            except DataError:
+                continue
+            if matches.all():
+                return part
+            if matches.sum() > most:
+                order, most = first, matches.sum()
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         return {"parts": self.parts, "booleans": self.booleans, **pack_context(self.context)}
@@ -76,6 +102,30 @@ def pack_context(context: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The modules in a context by their import names, apart from its other values."""
     modules = {key: item.__name__ for key, item in context.items() if isinstance(item, ModuleType)}
     return {"modules": modules, "values": {k: v for k, v in context.items() if k not in modules}}
+
+
+def _design(fitted: list[Terms], table: Table) -> Design:
+    case, shared, specific = (_values(part, i, table) for i, part in enumerate(fitted))
+    return Design(case, shared, specific, None if table.available.all() else table.available)
+
+
+def _values(part: Terms, position: int, table: Table) -> Array:
+    if position == 0:
+        return part.matrix(*_cases(table))
+    values = np.zeros((*table.available.shape, len(_kept_names(part, position))))
+    if values.size:
+        kept = [name != "Intercept" for name in part.names]
+        values[table.available] = part.matrix(*_cells(table))[:, kept]
+    return values
+
+
+def _matches(part: Terms, position: int, table: Table, expected: Array) -> Array:
+    return matching_terms(_values(part, position, table), expected, expected)
+
+
+def _source(text: str, position: int, table: Table) -> tuple[str, dict[str, Column], int]:
+    # An intercept, dropped again, gives the factors among the attributes a base level.
+    return (f"{text} + 1", *_cells(table)) if position else (text, *_cases(table))
 
 
 def _kept_names(part: Terms, position: int) -> list[str]:

@@ -66,7 +66,11 @@ def split(text: str, separator: str) -> list[str]:
 
 def uses(text: str) -> list[Use]:
     """Every variable and function named in `text`, in order. Of `a.b`, that is `a`."""
-    found = []
+    return [use for _, use in named(text)]
+
+
+def named(text: str) -> Iterator[tuple[re.Match[str], Use]]:
+    """`uses`, each with its token."""
     for token, brackets in _scan(text):
         name = token["quoted"] or token["name"]
         after = text[token.end() : token.end() + 20].lstrip()
@@ -74,8 +78,7 @@ def uses(text: str) -> list[Use]:
         if name and not is_attribute and not (after[:1] == "=" and after[:2] != "=="):
             root = name if token["quoted"] else name.split(".")[0]
             inside = next((caller for caller in reversed(brackets) if caller), None)
-            found.append(Use(root, inside, after[:1] == "(" and root == name))
-    return found
+            yield token, Use(root, inside, after[:1] == "(" and root == name)
 
 
 def sole_name(text: str) -> str | None:

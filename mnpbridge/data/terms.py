@@ -5,9 +5,8 @@ fixed. That is what keeps it from dropping rows or misreading levels.
 """
 
 import builtins
-import threading
-import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,9 +17,8 @@ from mnpbridge.core.checks import require_memory
 from mnpbridge.core.errors import DataError, listing, show, suggestion
 from mnpbridge.core.types import Array
 from mnpbridge.data import syntax
+from mnpbridge.data.aliases import Aliases
 from mnpbridge.data.columns import Column, without_unused
-
-_warning_filters = threading.Lock()
 
 
 class Terms(Protocol):
@@ -63,6 +61,7 @@ class FormulaTerms:
         context: Mapping[str, Any],
     ) -> None:
         self._text, self._booleans = text, booleans
+        self._aliases = self._aliased(text, columns)
         self._context = {**context, "C": _checked_factor()}
         self.variables = variables_in(text, columns)
         factors = syntax.declared_factors([text])
@@ -71,38 +70,89 @@ class FormulaTerms:
         self._spec: Any = None
         found = self._evaluate(columns, rows)
         self._spec, self._first = found.model_spec, np.asarray(found, float)
-        self.names = [str(name) for name in self._spec.column_names]
+        self.names = self._labels(found)
 
     def matrix(self, columns: Mapping[str, Column], rows: int) -> Array:
         """(rows, len(names)), from complete columns."""
-        from formulaic.errors import DataMismatchWarning
-
         if (matrix := self.__dict__.pop("_first", None)) is None:
-            with _warning_filters, warnings.catch_warnings():
-                # formulaic would code a level that it has not seen as the base level.
-                warnings.simplefilter("error", DataMismatchWarning)
-                matrix = np.asarray(self._evaluate(columns, rows), float)
+            matrix = np.asarray(self._evaluate(columns, rows), float)
         _require_finite(matrix, self.names, self.variables, columns)
         return matrix
 
-    def _evaluate(self, columns: Mapping[str, Column], rows: int) -> Any:
-        from formulaic import Formula
+    def _aliased(self, text: str, columns: Collection[str]) -> Aliases:
+        return Aliases(text, columns)
 
-        frame = _frame(self.variables, columns, rows, self._booleans)
-        options = {"context": self._context, "output": "numpy"}
+    def _labels(self, found: Any) -> list[str]:
+        return [self._aliases.restore(str(name)) for name in found.model_spec.column_names]
+
+    def _evaluate(self, columns: Mapping[str, Column], rows: int) -> Any:
+        values = _with_booleans(self.variables, columns, self._booleans)
         try:
             with np.errstate(all="ignore"):
-                source = Formula(self._text) if self._spec is None else self._spec
                 try:
-                    return source.get_model_matrix(frame, na_action="raise", **options)
+                    return self._materialize(values, rows, "raise")
                 except ValueError as error:
                     if "null values" in str(error):  # Find the row, to say which value it is.
-                        found = source.get_model_matrix(frame, na_action="ignore", **options)
-                        names = found.model_spec.column_names
-                        _require_finite(np.asarray(found, float), names, self.variables, columns)
+                        found = self._materialize(values, rows, "ignore")
+                        matrix = np.asarray(found, float)
+                        _require_finite(matrix, self._labels(found), self.variables, columns)
                     raise
         except Exception as error:
-            raise _explained(error, self._text) from None
+            raise _explained(error, self._text, self._aliases) from None
+
+    def _materialize(self, values: Mapping[str, Column], rows: int, na_action: str) -> Any:
+        context = self._context | self._aliases.bind(values)
+        return self._run(pd.DataFrame(index=pd.RangeIndex(rows)), context, na_action=na_action)
+
+    def _run(self, frame: pd.DataFrame, context: Mapping[str, Any], **options: Any) -> Any:
+        from formulaic import Formula
+
+        source = Formula(self._aliases.text) if self._spec is None else self._spec
+        fitted = {} if self._spec is None else self._spec.encoder_state
+        return _materializer()(frame, context, fitted).get_model_matrix(
+            source, output="numpy", **options
+        )
+
+
+class UnaliasedTerms(FormulaTerms):
+    """The terms as formulaic alone reads them, which is how some saved fits were made.
+
+    Text mapped to numbers is a factor, and calls whose names differ only in punctuation share the
+    state of whichever runs first. That is left to chance, so `first` says which to run first.
+    """
+
+    def __init__(self, *arguments: Any, first: Sequence[str]) -> None:
+        self._first_calls = first
+        super().__init__(*arguments)
+
+    def _aliased(self, text: str, columns: Collection[str]) -> Aliases:
+        return Aliases(text, ())
+
+    def _materialize(self, values: Mapping[str, Column], rows: int, na_action: str) -> Any:
+        from formulaic.transforms import TRANSFORMS
+        from formulaic.utils.stateful_transforms import stateful_eval
+
+        frame = pd.DataFrame(values, index=pd.RangeIndex(rows))
+        if self._spec is not None:
+            return self._run(frame, self._context, na_action=na_action)
+        state: dict[str, Any] = {}
+        scope = {**TRANSFORMS, **self._context, **dict(frame.items())}
+        for call in self._first_calls:
+            stateful_eval(call, scope, None, state, None)
+        return self._run(frame, self._context, na_action=na_action, transform_state=state)
+
+
+def calls_with_backticks(text: str) -> list[str]:
+    """The pieces of Python in a part that name a column in backticks."""
+    from formulaic import Formula
+
+    try:
+        formula: Any = Formula(text)
+    except Exception:  # No fit was made of a part that formulaic cannot read alone.
+        return []
+    factors = (factor for term in formula for factor in term.factors)
+    calls = (factor.expr for factor in factors if factor.eval_method.value == "python")
+    return [call for call in dict.fromkeys(calls) if "`" in call]
 
 
 def fit_terms(
@@ -152,19 +202,53 @@ def evaluate_response(
     from formulaic.transforms import TRANSFORMS
     from formulaic.utils.stateful_transforms import stateful_eval
 
-    frame = _frame(columns, columns, rows, ())
-    scope = {**TRANSFORMS, **context, "C": pd.Categorical, **dict(frame.items())}
+    aliases = Aliases(text.strip("{}"), columns)
+    scope = {**TRANSFORMS, **context, "C": pd.Categorical, **aliases.bind(columns)}
     try:
-        return stateful_eval(text.strip("{}"), scope, None, {}, None)  # type: ignore[arg-type]
+        return stateful_eval(aliases.text, scope, None, {}, None)  # type: ignore[arg-type]
     except Exception as error:
-        raise _explained(error, text) from None
+        raise _explained(error, text, aliases) from None
 
 
-def _frame(
-    names: Collection[str], columns: Mapping[str, Column], rows: int, booleans: Collection[str]
-) -> pd.DataFrame:
-    values = {name: columns[name] > 0 if name in booleans else columns[name] for name in names}
-    return pd.DataFrame(values, index=pd.RangeIndex(rows))
+def _with_booleans(
+    names: Collection[str], columns: Mapping[str, Column], booleans: Collection[str]
+) -> dict[str, Column]:
+    return {name: columns[name] > 0 if name in booleans else columns[name] for name in names}
+
+
+@cache
+def _materializer() -> Any:
+    """formulaic's own, which would code a level that it has not seen as the base, made strict."""
+    from formulaic.materializers import PandasMaterializer
+
+    class Strict(PandasMaterializer):
+        INTERFACE_RAISE_ON_VIOLATION = False
+        INTERFACE_EXPLICIT_OVERRIDES = False
+
+        def __init__(self, data: Any, context: Any = None, fitted: Any = None) -> None:
+            super().__init__(data, context)
+            self.fitted = fitted
+
+        def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
+            values, variables = super()._evaluate(expr, metadata, spec)
+            if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind == "U":
+                values = pd.Series(values, dtype=object)  # As from np.where(x > 0, "hi", "lo").
+            levels = self.fitted.get(expr, (None, {}))[1].get("categories")
+            if levels is not None:
+                found = pd.Series(getattr(values, "__wrapped__", values)).dropna().unique()
+                _require_seen(expr, found, levels)
+            return values, variables
+
+    return Strict
+
+
+def _require_seen(name: str, found: Collection[Any], levels: list[Any]) -> None:
+    known = set(levels)
+    if unseen := [level for level in found if level not in known]:
+        raise DataError(
+            f"{name!r} has the level {show(unseen[0])}, which is not among the fitted ones: "
+            f"{listing(levels)}."
+        )
 
 
 def _checked_factor() -> Any:
@@ -180,24 +264,20 @@ def _checked_factor() -> Any:
             values = pd.Series(pd.Categorical.from_codes(codes, pd.Index(named, dtype=object)))
         seen = list(without_unused(pd.Categorical(values)).categories)
         levels = _state.setdefault("levels", list(options.pop("levels", seen)))
-        if unseen := [level for level in seen if level not in levels]:
-            raise DataError(
-                f"{values.name or getattr(data, 'name', 'A factor')!r} has the level "
-                f"{show(unseen[0])}, which is not among the fitted ones: {listing(levels)}."
-            )
+        _require_seen(str(values.name or getattr(data, "name", "A factor")), seen, levels)
         return C(values.astype(object), *args, levels=levels, **options)
 
     return stateful_transform(factor)
 
 
-def _explained(error: BaseException, text: str) -> Exception:
+def _explained(error: BaseException, text: str, aliases: Aliases) -> Exception:
     """Our own error if one is behind formulaic's, else formulaic's message in ours."""
     cause: BaseException | None = error
     while cause is not None:
         if isinstance(cause, DataError):
-            return cause
+            return DataError(aliases.restore(str(cause)))
         cause = cause.__cause__
-    reason = str(error).split("\n")[0].split(" They are being cast")[0]
+    reason = aliases.restore(str(error).split("\n")[0])
     return DataError(f"The formula part {text[:80]!r} cannot be evaluated: {reason}")
 
 
@@ -207,7 +287,8 @@ def _require_finite(
     wrong = ~(np.abs(matrix) <= 1e100)
     if wrong.any():
         row, column = np.argwhere(wrong)[0]
-        inputs = [f"{v} = {show(columns[v][row])}" for v in variables if v in names[column]]
+        named = {*names[column].split(":"), *variables_in(names[column], variables)}
+        inputs = [f"{v} = {show(columns[v][row])}" for v in variables if v in named]
         raise DataError(
             f"The term {names[column]!r} is {show(matrix[row, column])} where "
             f"{', '.join(inputs) or f'the row is {row}'}. Change the transform or drop such rows."
