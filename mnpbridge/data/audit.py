@@ -66,12 +66,18 @@ def _require_varying_attributes(data: ChoiceData) -> None:
 
 def _warn_of_rare_classes(data: ChoiceData) -> None:
     counts = np.bincount(data.choice, data.weights, len(data.classes))
+    base = data.coefficients.base
     for count, fault in ((0, "is never chosen"), (1, "has a single case")):
         if rare := [data.classes[i] for i in np.flatnonzero(counts == count)]:
-            warn(
-                f"The class {listing(rare)} {fault}, so its coefficients rest on the prior.",
-                DataWarning,
-            )
+            message = f"The class {listing(rare)} {fault}, so its coefficients rest on the prior."
+            if counts[base] == count:
+                message += (
+                    f" {show(data.classes[base])} is the base, against which all other classes are "
+                    "measured; base= chooses another."
+                )
+            if count == 0 and data.implied:
+                message += _origins(data)
+            warn(message, DataWarning)
     if counts.max() >= 0.995 * counts.sum():
         warn(
             f"The class {show(data.classes[counts.argmax()])} has "
@@ -79,6 +85,15 @@ def _warn_of_rare_classes(data: ChoiceData) -> None:
             f"{counts.sum() - counts.max():,.0f}.",
             DataWarning,
         )
+
+
+def _origins(data: ChoiceData) -> str:
+    """Nothing but its name tells `price_tram` from a helper such as `price_paid`."""
+    found = [f"{show(label)} from the column {listing(names)}" for label, names in data.implied]
+    return (
+        f" Only names of columns tell of these alternatives: {'; '.join(found)}. If such a column "
+        "is no alternative's, it distorts all estimates: drop or rename it."
+    )
 
 
 def _warn_of_empty_cells(data: ChoiceData) -> None:

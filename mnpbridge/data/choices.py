@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core.errors import DataError, listing
+from mnpbridge.core.errors import DataError, listing, show
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns
+from mnpbridge.data import columns, wide_names
 from mnpbridge.data.columns import Label
 from mnpbridge.data.design import Coefficients, Design, matching_terms
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.spread import Spread, cross_products, spread
 from mnpbridge.data.table import Table, Variable
+from mnpbridge.data.wide_names import Implied
 
 
 class NewCases(NamedTuple):
@@ -41,6 +42,8 @@ class ChoiceData:
     choice: Array  # (n,) positions among the classes
     weights: Array  # (n,) positive counts
     dropped: int
+    #: For the audit, so not saved: the alternatives of wide data that the response never names.
+    implied: tuple[Implied, ...] = ()
 
     @property
     def classes(self) -> tuple[Label, ...]:
@@ -71,6 +74,8 @@ class ChoiceData:
         if data is None:
             return NewCases(self.table.index, np.ones(len(self.design), bool), self.design)
         frame = self._matrix_frame(data) if self.layout.kind == "arrays" else columns.as_frame(data)
+        if self.layout.kind == "wide":
+            self._refuse_new_alternatives(frame)
         rows = self.layout.arrange(frame, self.classes)
         covariates: dict[str, Any] = {}
         attributes: dict[str, Any] = {}
@@ -88,6 +93,17 @@ class ChoiceData:
             return NewCases(rows.index, complete, self.design.take(slice(0)))
         kept = table if complete.all() else table.take(np.flatnonzero(complete))
         return NewCases(rows.index, complete, self.encode(kept))
+
+    def _refuse_new_alternatives(self, frame: pd.DataFrame) -> None:
+        taken = [self.response, *self.variables]
+        for label, names in wide_names.implied_alternatives(
+            frame, self.table.attributes, self.classes, self.layout.sep, taken
+        ):
+            raise DataError(
+                f"The column {listing(names)} describes an alternative {show(label)}, which is not "
+                f"among the fitted ones ({listing(self.classes)}). Fit the model with it, or drop "
+                "or rename the column if it is no alternative's."
+            )
 
     def _matrix_frame(self, exog: Any) -> pd.DataFrame:
         names = list(self.variables)

@@ -219,36 +219,42 @@ def require_finite(values: Array, name: str) -> None:
         )
 
 
+def holds_numerals(column: Clean) -> bool:
+    """Whether a factor is blank, or mostly numbers written as text."""
+    is_blank = not len(column.values.categories)
+    return is_blank or _mostly(_NUMBER, column.values) and not _mostly(_DATE, column.values)
+
+
+def _mostly(pattern: re.Pattern[str], factor: pd.Categorical) -> bool:
+    levels = factor.categories
+    counts = np.bincount(factor.codes[factor.codes >= 0], minlength=len(levels))
+    matches = np.array([bool(pattern.fullmatch(str(level))) for level in levels], bool)
+    return bool(2 * counts[matches].sum() >= counts.sum() or 2 * matches.sum() > len(levels))
+
+
 def require_meant_as_factor(column: Clean, name: str) -> None:
     """Refuse text that is really numbers, dates or an identifier."""
     if column.kind not in ("text", "date"):
         return
-    codes = column.values.codes
-    levels = list(column.values.categories)
-    counts = np.bincount(codes[codes >= 0], minlength=len(levels))
+    levels, count = list(column.values.categories), np.count_nonzero(column.values.codes >= 0)
     remedy = f"If it is meant as a factor, write C({name if name.isidentifier() else f'`{name}`'})."
-
-    def mostly(pattern: re.Pattern[str]) -> bool:
-        matches = np.array([bool(pattern.fullmatch(str(level))) for level in levels], bool)
-        return bool(2 * counts[matches].sum() >= counts.sum() or 2 * matches.sum() > len(levels))
-
     if not levels:
         return
-    if column.kind == "date" or mostly(_DATE):
+    if column.kind == "date" or _mostly(_DATE, column.values):
         raise DataError(
             f"Column {name!r} holds dates or times, such as {levels[0]!r}. Convert it to a "
             f"number, such as years since a start. {remedy}"
         )
-    if mostly(_NUMBER):
+    if _mostly(_NUMBER, column.values):
         unreadable = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").isna()
         raise DataError(
             f"Column {name!r} holds numbers as text, such as {levels[np.argmax(unreadable)]!r}. "
             f"Convert it to numbers. {remedy}"
         )
-    if len(levels) > max(10, counts.sum() / 2):
+    if len(levels) > max(10, count / 2):
         raise DataError(
             f"Column {name!r} looks like an identifier: it has {len(levels):,} different values, "
-            f"such as {levels[0]!r}, in {counts.sum():,} rows. Leave it out. {remedy}"
+            f"such as {levels[0]!r}, in {count:,} rows. Leave it out. {remedy}"
         )
 
 

@@ -1,6 +1,6 @@
 """The layouts of a user's table, and how each is brought into the shape of a Table."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from mnpbridge.core.errors import DataError, listing, show
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns
+from mnpbridge.data import columns, wide_names
 from mnpbridge.data.columns import Clean, Column, Label, column_of, is_missing
 from mnpbridge.data.table import positions_among
 
@@ -64,7 +64,8 @@ class WideRows(Rows):
 
     def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
         """A variable, and whether it is an attribute. None leaves that to the data."""
-        has_columns = name in wide_stems(self.frame.columns, self.classes, self.layout.sep)
+        options = (wide_names.options(name, label, self.layout.sep) for label in self.classes)
+        has_columns = any(option in self.frame.columns for some in options for option in some)
         if is_attribute is False and has_columns and name not in self.frame.columns:
             raise DataError(
                 f"{name!r} has a column for each alternative, so it cannot be a case covariate. "
@@ -86,9 +87,7 @@ class WideRows(Rows):
     def _names(self, stem: str) -> list[str]:
         sep, names = self.layout.sep, []
         for label in self.classes:
-            texts = _spellings(label)
-            options = [f"{stem}{sep}{text}" for text in texts]
-            options += [f"{text}{sep}{stem}" for text in texts]
+            options = wide_names.options(stem, label, sep)
             found = [option for option in options if option in self.frame.columns]
             if not found:
                 raise DataError(
@@ -97,34 +96,6 @@ class WideRows(Rows):
                 )
             names.append(found[0])
         return names
-
-
-def wide_stems(names: Collection[str], classes: Sequence[Label], sep: str) -> list[str]:
-    """The attributes that columns such as `price.bus` or `bus.price` stand for."""
-    stems = []
-    for text in (text for label in classes for text in _spellings(label)):
-        stems += [name.removesuffix(sep + text) for name in names if name.endswith(sep + text)]
-        stems += [name.removeprefix(text + sep) for name in names if name.startswith(text + sep)]
-    return [stem for stem in dict.fromkeys(stems) if stem]
-
-
-def unchosen_alternatives(
-    names: Collection[str], stems: Sequence[str], classes: Sequence[Label], sep: str
-) -> list[str]:
-    """Alternatives that nobody chose, but for which every attribute has a column."""
-    if not sep or not stems:
-        return []
-    endings = [
-        {name.removeprefix(stem + sep) for name in names if name.startswith(stem + sep)}
-        for stem in stems
-    ]
-    known = {text for label in classes for text in _spellings(label)}
-    return sorted(ending for ending in set.intersection(*endings) - known if sep not in ending)
-
-
-def _spellings(label: Label) -> list[str]:
-    whole = isinstance(label, float) and label.is_integer()
-    return [str(int(label)), str(label)] if whole else [str(label)]
 
 
 class LongRows(Rows):

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from mnpbridge.core import checks, parallel
-from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, warn
+from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, show, warn
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns, layouts, response, syntax, terms
+from mnpbridge.data import columns, response, syntax, terms, wide_names
 from mnpbridge.data.choices import ChoiceData, matrix_frame
 from mnpbridge.data.columns import Column, Label, column_of
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout, LongRows, Rows
 from mnpbridge.data.table import Table, Variable, positions_among
+from mnpbridge.data.wide_names import Implied
 
 
 @dataclass(frozen=True)
@@ -78,11 +79,16 @@ def from_formula(
     if not len(frame):
         raise DataError("The data have no rows.")
     names = list(frame.columns)
+    implied: list[Implied] = []
     if layout.kind == "wide":
-        names += layouts.wide_stems(frame.columns, classes, layout.sep)
-        parts_of_stems = [each for each in frame if layouts.wide_stems([each], classes, layout.sep)]
-        formula = syntax.parse(text, names, [*reserved, *parts_of_stems])
-        classes = _with_unchosen(classes, series, formula, names[frame.shape[1] :], frame, layout)
+        is_declared = isinstance(series.dtype, pd.CategoricalDtype)
+        declared = list(map(columns.plain_label, series.cat.categories)) if is_declared else []
+        implied = _implied_alternatives(text, frame, layout, classes, declared, reserved)
+        classes = _with_implied(classes, declared, implied)
+        names += wide_names.stems(frame.columns, classes, layout.sep)
+        parts_of_stems = [each for each in frame if wide_names.stems([each], classes, layout.sep)]
+        false_stems = wide_names.false_stems(frame.columns, classes, layout.sep)
+        formula = syntax.parse(text, names, [*reserved, *parts_of_stems, *false_stems])
     parts = _name_parts(formula, layout)
     context = _read_context(formula.parts, names, scope, len(frame))
     known = set(names)
@@ -105,7 +111,8 @@ def from_formula(
         rows, {variable: roles[variable] for variable in order}, _exempt(formula.parts, context)
     )
     draft = _Draft(rows, name, outcome, table, booleans)
-    return _complete(draft, Encoder(parts, tuple(booleans), context), text, options)
+    found = _complete(draft, Encoder(parts, tuple(booleans), context), text, options)
+    return replace(found, implied=tuple(implied))
 
 
 def _read_response(
@@ -139,23 +146,44 @@ def _name_parts(formula: syntax.Formula, layout: Layout) -> tuple[str, str | Non
     return parts[1], parts[0], parts[2] if len(parts) == 3 else None
 
 
-def _with_unchosen(
-    classes: list[Label],
-    series: pd.Series,
-    formula: syntax.Formula,
-    stems: list[str],
+def _implied_alternatives(
+    text: str,
     frame: pd.DataFrame,
     layout: Layout,
+    classes: list[Label],
+    declared: list[Label],
+    reserved: list[str],
+) -> list[Implied]:
+    """Alternatives that nobody chose, but for which every attribute has a column."""
+    stems = wide_names.stems(frame.columns, classes, layout.sep)
+    # Here a dot stands for the attributes alone, or it would take the columns in question.
+    formula = syntax.parse(text, [*frame.columns, *stems], [*reserved, *frame.columns])
+    _, shared, specific = _name_parts(formula, layout)
+    attributes = terms.variables_in(f"{shared} + {specific or 0}", set(stems))
+    used = terms.variables_in(" + ".join([formula.response, *formula.parts]), frame.columns)
+    implied = wide_names.implied_alternatives(
+        frame, attributes, classes, layout.sep, [*reserved, *used], declared
+    )
+    for label, names in implied if layout.available else []:
+        flags = wide_names.options(str(layout.available), label, layout.sep)
+        if not any(name in frame.columns for name in flags):
+            raise DataError(
+                f"The column {listing(names)} describes an alternative {show(label)}, but the data "
+                f"have no column {flags[0]!r}. Add that, or drop or rename the column if it is no "
+                "alternative's."
+            )
+    return implied
+
+
+def _with_implied(
+    classes: list[Label], declared: list[Label], implied: list[Implied]
 ) -> list[Label]:
-    used = terms.variables_in(" + ".join(formula.parts), stems)
-    extra: list[Label] = layouts.unchosen_alternatives(frame.columns, used, classes, layout.sep)
-    if classes and not isinstance(classes[0], str):
-        extra = [type(classes[0])(text) for text in extra if text.isdigit()]
-    if not extra:
+    if not implied:
         return classes
-    is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
-    order = list(series.cat.categories) if is_categorical else sorted([*classes, *extra])
-    return [label for label in dict.fromkeys([*order, *extra]) if label in [*classes, *extra]]
+    every = [*classes, *(each.label for each in implied)]
+    if declared:
+        return [x for x in dict.fromkeys([*declared, *every]) if x in every]
+    return sorted(every, key=lambda label: (isinstance(label, str), label))
 
 
 def _read_context(

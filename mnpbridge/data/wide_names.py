@@ -1,0 +1,136 @@
+"""What the column names of wide data say: the attributes, and the alternatives."""
+
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from mnpbridge.core.errors import DataError
+from mnpbridge.data import columns
+from mnpbridge.data.columns import Label
+
+_NUMERAL = re.compile(r"-?\d+(\.\d+)?")
+
+
+class Implied(NamedTuple):
+    """An alternative that only these columns tell of."""
+
+    label: Label
+    columns: tuple[str, ...]
+
+
+def stems(names: Collection[str], classes: Sequence[Label], sep: str) -> list[str]:
+    """The attributes that columns such as `price.bus` or `bus.price` stand for."""
+    found = []
+    for text in (text for label in classes for text in _spellings(label)):
+        found += [name.removesuffix(sep + text) for name in names if name.endswith(sep + text)]
+        found += [name.removeprefix(text + sep) for name in names if name.startswith(text + sep)]
+    return [stem for stem in dict.fromkeys(found) if stem]
+
+
+def options(stem: str, label: Label, sep: str) -> list[str]:
+    """The names that an alternative's attribute may have, in order of preference."""
+    texts = _spellings(label)
+    return [f"{stem}{sep}{text}" for text in texts] + [f"{text}{sep}{stem}" for text in texts]
+
+
+def false_stems(names: Collection[str], classes: Sequence[Label], sep: str) -> list[str]:
+    """Stems that only misread other attributes' columns, as `pool_cost` does `car_pool_cost`."""
+    known = set(names)
+    found = {stem: _columns(stem, known, classes, sep) for stem in stems(names, classes, sep)}
+    owned = {name for own in found.values() if all(own) for name in own}
+    return [stem for stem, own in found.items() if not all(own) and owned >= set(own) - {""}]
+
+
+def implied_alternatives(
+    frame: pd.DataFrame,
+    attributes: Collection[str],
+    classes: Sequence[Label],
+    sep: str,
+    taken: Collection[str],
+    declared: Sequence[Label] = (),
+) -> list[Implied]:
+    """Alternatives besides `classes` for which every attribute has a column that is not `taken`.
+
+    Labels that are `declared` count even where their columns could be read in another way.
+    """
+    names = set(frame.columns)
+    own = {stem: _columns(stem, names, classes, sep) for stem in attributes}
+    own = {stem: found for stem, found in own.items() if found and all(found)}
+    free = names.difference(taken, *own.values())
+    shared: dict[Label, tuple[str, ...]] | None = None
+    for stem, found in own.items():
+        others = _other_labels(stem, found, free, classes, sep)
+        others |= {
+            x: n for x, n in zip(declared, _columns(stem, free, declared, sep), strict=True) if n
+        }
+        shared = {
+            label: (*(shared or {}).get(label, ()), name)
+            for label, name in others.items()
+            if (shared is None or label in shared) and _is_like(frame, name, found[0])
+        }
+        if not shared:
+            break
+    implied = [Implied(*pair) for pair in (shared or {}).items()]
+    return sorted(implied, key=lambda each: each.columns)
+
+
+def _columns(stem: str, names: Collection[str], labels: Sequence[Label], sep: str) -> list[str]:
+    """Each label's column, or "" for none."""
+    return [next((n for n in options(stem, each, sep) if n in names), "") for each in labels]
+
+
+def _other_labels(
+    stem: str, own: list[str], free: Collection[str], classes: Sequence[Label], sep: str
+) -> dict[Label, str]:
+    """The labels that stand beside `stem`, where those of the classes do, and their columns."""
+    after, before = stem + sep, sep + stem
+    texts: dict[str, str] = {}
+    if any(name.endswith(before) and not name.startswith(after) for name in own):
+        texts |= {name.removesuffix(before): name for name in free if name.endswith(before)}
+    if sep or any(name.startswith(after) for name in own):
+        texts |= {name.removeprefix(after): name for name in free if name.startswith(after)}
+    texts.pop("", None)
+    if any(isinstance(label, str) for label in classes):
+        known = [str(label) for label in classes]
+        for a, b in _surroundings(texts, known):
+            texts = {t: n for t, n in texts.items() if not (t.startswith(a) and t.endswith(b))}
+        return {text: name for text, name in texts.items() if text not in known}
+    if isinstance(classes[0], bool):
+        return {}
+    numbers = {type(classes[0])(float(text)): text for text in texts if _NUMERAL.fullmatch(text)}
+    return {
+        label: texts[text]
+        for label in numbers
+        for text in reversed(_spellings(label))
+        if label not in classes and text in texts
+    }
+
+
+def _surroundings(texts: Collection[str], known: list[str]) -> list[tuple[str, str]]:
+    """What surrounds every known label, as in `bus_old` and `car_old`, is another attribute."""
+    around = (text.partition(known[0])[::2] for text in texts if known[0] in text)
+    return [
+        (a, b)
+        for a, b in around
+        if (a or b) and len(known) > 1 and all(a + label + b in texts for label in known)
+    ]
+
+
+def _is_like(frame: pd.DataFrame, name: str, model: str) -> bool:
+    """Whether a column could hold the attribute that `model` holds, unlike a note or a date."""
+    expected = columns.clean(columns.column_of(frame, model), model)
+    series = columns.column_of(frame, name)
+    try:
+        found = columns.clean(series, name)
+    except DataError:
+        return False
+    if not isinstance(found.values, pd.Categorical) or isinstance(expected.values, pd.Categorical):
+        return True
+    return columns.holds_numerals(found)
+
+
+def _spellings(label: Label) -> list[str]:
+    whole = isinstance(label, float) and label.is_integer()
+    return [str(int(label)), str(label)] if whole else [str(label)]
