@@ -2,17 +2,14 @@
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from mnpbridge.core.errors import DataError, DataWarning, listing, show, warn
 from mnpbridge.core.types import Array
-from mnpbridge.data import syntax
+from mnpbridge.data import collinear, syntax
 from mnpbridge.data.choices import ChoiceData
-from mnpbridge.data.spread import cross_products, within_case_deviations
+from mnpbridge.data.spread import within_case_deviations
 
 _OUTLIER_SDS = 20
-# Beyond this many terms, the search for collinear ones would cost as much as the fit.
-_MOST_TERMS_CHECKED = 1000
 
 
 def audit(data: ChoiceData) -> None:
@@ -20,11 +17,7 @@ def audit(data: ChoiceData) -> None:
     _require_varying_attributes(data)
     _warn_of_rare_classes(data)
     _warn_of_empty_cells(data)
-    names, matrix = list(data.coefficients.case_terms), data.design.case
-    mean, sd, _, _ = data.case_spread
-    constant = np.flatnonzero(sd == 0)
-    intercept = constant[mean[constant] != 0][:1]
-    idle = [names[j] for j in constant if j not in intercept]
+    idle = [data.coefficients.case_terms[j] for j in collinear.intercept_and_idle(data)[1]]
     idle += [name for name, kind in data.variables.items() if len(kind.levels) == 1]
     if idle:
         warn(
@@ -32,22 +25,15 @@ def audit(data: ChoiceData) -> None:
             "Remove them.",
             DataWarning,
         )
-    varying = np.flatnonzero(sd > 0)
-    if len(varying) < min(len(matrix) - 1, _MOST_TERMS_CHECKED):
-        # Wide data may get here by being mostly constant, with too many products to form.
-        if len(names) <= _MOST_TERMS_CHECKED:
-            gram = data.case_products[np.ix_(varying, varying)]
-        else:
-            gram = cross_products(matrix[:, varying], data.weights, mean[varying])
-        if not len(intercept):
-            gram += data.weights.sum() * np.outer(mean[varying], mean[varying])
-        _warn_of_collinearity(gram, [names[j] for j in varying])
+    if (found := collinear.find(data)).terms:
+        warn(
+            f"{found.describe()}, so only the prior tells their coefficients apart. Remove one of "
+            "them.",
+            DataWarning,
+        )
+    varying = np.flatnonzero(data.case_spread.sd > 0)
+    if len(varying) < min(len(data.design) - 1, collinear.MOST_CHECKED):
         _warn_of_outliers(data, varying)
-    if 1 < len(data.coefficients.shared_terms) < min(len(matrix), _MOST_TERMS_CHECKED):
-        deviations = within_case_deviations(data.design.shared, data.design.offered())
-        shared = list(data.coefficients.shared_terms)
-        deviations = deviations.reshape(-1, len(shared))
-        _warn_of_collinearity(deviations.T @ deviations, shared)
 
 
 def _require_varying_attributes(data: ChoiceData) -> None:
@@ -114,20 +100,6 @@ def _warn_of_empty_cells(data: ChoiceData) -> None:
                     "on the prior.",
                     DataWarning,
                 )
-
-
-def _warn_of_collinearity(gram: Array, names: list[str]) -> None:
-    if len(names) < 2:
-        return
-    scale = np.sqrt(np.diag(gram))
-    values, vectors = linalg.eigh(gram / np.outer(scale, scale))
-    involved = np.abs(vectors[:, values < 1e-11]).max(axis=1, initial=0.0) > 1e-4
-    if involved.any():
-        warn(
-            f"The columns {listing(np.array(names)[involved])} are collinear, so only the prior "
-            "tells their coefficients apart. Remove one of them.",
-            DataWarning,
-        )
 
 
 def _warn_of_outliers(data: ChoiceData, varying: Array) -> None:

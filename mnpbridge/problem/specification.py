@@ -8,8 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from mnpbridge.core import checks, parallel
-from mnpbridge.core.errors import DataWarning, warn
+from mnpbridge.core.errors import DataError, DataWarning, listing, warn
 from mnpbridge.core.types import Array
+from mnpbridge.data import collinear
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.orthant import batch
 from mnpbridge.problem.basis import Basis
@@ -22,6 +23,8 @@ from mnpbridge.sun import SUN
 _LIKELIHOOD_EFFORT = batch.Effort(2048, 2048, 0.0)
 # Beyond this the linear programme costs more than a fit.
 _MOST_CHECKED_FOR_SEPARATION = 120
+# Terms this nearly collinear are beyond the solver for maximum likelihood.
+_SINGULAR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,22 @@ class Specification:
 
     def without_prior(self) -> "Specification":
         """For maximum likelihood. The default prior's basis only makes the problem well scaled."""
+        self._require_unique_maximum()
         basis = default_basis(self.data).rotated_for(self.data)
         return Specification(self.data, basis, self.error_cov, self.estimates_cov, "none")
+
+    def _require_unique_maximum(self) -> None:
+        """The solver would refuse as well, but it knows no names."""
+        names, faults = self.data.coefficients.case_terms, []
+        if idle := [names[j] for j in collinear.intercept_and_idle(self.data)[1]]:
+            faults.append(f"The columns {listing(idle)} are constant.")
+        if (found := collinear.find(self.data, _SINGULAR)).terms:
+            faults.append(f"{found.describe()}.")
+        if faults:
+            raise DataError(
+                f"The likelihood has no unique maximum. {' '.join(faults)} Remove such terms, or "
+                "let a prior decide, with method='ep' or 'mcmc'."
+            )
 
     def log_likelihoods(self, beta: Array, error_covs: Array, effort: batch.Effort) -> Array:
         """Proposition 1, case by case: (S, n) for S rows of β and S (or one) values of Ω."""
