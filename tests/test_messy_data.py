@@ -1,6 +1,8 @@
 """Data as it really comes: the same fit, a warning, or an error that names the cause."""
 
 import decimal
+import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -52,6 +54,13 @@ FORMS = {
         g=pd.arrays.ArrowExtensionArray(pa.array(list(DATA["g"])).dictionary_encode())
     ),
     "arrow table": pa.table(DATA.to_dict("list")),
+    "arrow table of dictionaries": pa.table(
+        {name: pa.array(list(DATA[name])).dictionary_encode() for name in DATA}
+    ),
+    "arrow batch": pa.record_batch(
+        {name: pa.array(DATA[name]).dictionary_encode() for name in DATA}
+    ),
+    "dict of arrow": {name: pa.array(list(DATA[name])).dictionary_encode() for name in DATA},
     "float32": typed("float32", "x", "z"),
     "decimal": DATA.assign(z=DATA["z"].map(decimal.Decimal)),
     "polars": pl.DataFrame(DATA.to_dict("list")),
@@ -79,6 +88,78 @@ def test_any_form_of_the_table_gives_the_same_fit(form, clean):
     if before is not None:
         assert_frame_equal(data, before)
         assert results.predict().index.equals(data.index)
+
+
+def test_an_arrow_dictionary_has_an_order_only_if_it_says_so():
+    order = ["train", "bus", "car"]
+    codes = pa.array(pd.Categorical(DATA["y"], order).codes)
+    for ordered, expected in ((True, order), (False, simulate.MODES)):
+        labels = pa.DictionaryArray.from_arrays(codes, pa.array(order), ordered=ordered)
+        assert fit(pa.table({"y": labels, "x": DATA["x"]}), "y ~ x").model.classes == expected
+        assert mnp.MNProbit(labels, DATA[["x"]]).classes == expected
+    written = pa.Table.from_pandas(DATA.assign(y=pd.Categorical(DATA["y"], order)))
+    assert fit(written).model.classes == order
+
+
+def odd_columns():
+    count, polars, arrow = len(DATA), FORMS["polars"], FORMS["arrow table"]
+    for column in (pl.struct("x", "z"), pl.concat_list("x", "z"), pl.concat_arr("x", "z")):
+        yield polars.with_columns(odd=column)
+    tags = pa.array([0] * count, pa.int8())
+    yield arrow.append_column("odd", pa.UnionArray.from_sparse(tags, [pa.array(range(count))]))
+    yield arrow.append_column("odd", pa.array([{"a": [1]}] * count))
+    yield arrow.append_column("odd", pa.array([2**31 - 1] * count, pa.date32()))
+    yield FORMS["dict"] | {"odd": np.ones((count, 2))}
+    yield {"odd": [[1] * (i % 3) for i in range(count)]} | FORMS["dict"]
+
+
+@pytest.mark.parametrize("data", odd_columns())
+def test_an_odd_column_harms_only_if_it_is_used(data, clean):
+    assert_allclose(fit(data).predict(data), clean.predict())
+    with pytest.raises(mnp.DataError, match="Column 'odd' holds"):
+        fit(data, "y ~ odd")
+
+
+def test_a_wide_integer_of_polars_is_a_number(clean):
+    data = FORMS["polars"].with_columns(z=(4 * pl.col("z")).cast(pl.Int128))
+    assert_allclose(fit(data).predict(), clean.predict(), atol=1e-7)
+
+
+@pytest.mark.parametrize("mark", [";", "\t"])
+def test_a_file_read_with_the_wrong_separator(mark):
+    data = pd.read_csv(io.StringIO(DATA.to_csv(sep=mark, index=False)))
+    for read in (
+        lambda: fit(data),
+        lambda: fit(data, "I(x > 0) ~ z"),
+        lambda: mnp.MNProbit(DATA["y"], data),
+        lambda: fit().predict(data),
+    ):
+        with pytest.raises(mnp.DataError, match=f"separator .* sep={re.escape(repr(mark))}"):
+            read()
+
+
+@pytest.mark.parametrize(
+    ("name", "stray", "formula", "options", "called"),
+    [
+        ("y", "Bus ", FORMULA, {}, "The stray spelling 'Bus ' is the base"),
+        ("y", "Bus ", FORMULA, {"base": "bus"}, None),
+        ("y", "bus ", FORMULA, {}, None),
+        ("g", "West", FORMULA, {}, "The stray spelling 'West' is the base"),
+        ("g", "West", "y ~ C(g, contr.treatment('south'))", {}, None),
+        ("g", "West", "y ~ 0 + g", {}, None),
+    ],
+)
+def test_a_stray_spelling_that_is_the_base_is_called_that(name, stray, formula, options, called):
+    data = DATA.assign(**{name: DATA[name].mask(DATA.index < 9, stray)})
+    with pytest.warns(mnp.DataWarning) as caught:
+        mnp.MNProbit.from_formula(formula, data, **options)
+    (message,) = (str(each.message) for each in caught if "only in case" in str(each.message))
+    assert called in message if called else "base" not in message
+
+
+def test_a_typo_that_is_the_base_is_called_that():
+    with ignoring(), pytest.warns(mnp.DataWarning, match="single case.* 'bsu' is the base"):
+        mnp.MNProbit.from_formula("y ~ x", with_value("y", "bsu"))
 
 
 def test_any_form_of_the_arrays_gives_the_same_fit():

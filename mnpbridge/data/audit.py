@@ -5,7 +5,7 @@ import pandas as pd
 
 from mnpbridge.core.errors import DataError, DataWarning, listing, show, warn
 from mnpbridge.core.types import Array
-from mnpbridge.data import collinear, syntax
+from mnpbridge.data import collinear, lookalikes, syntax
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.spread import within_case_deviations
 
@@ -15,6 +15,7 @@ _OUTLIER_SDS = 20
 def audit(data: ChoiceData) -> None:
     """Refuse terms that cannot have an effect, and warn of whatever will rest on the prior."""
     _require_varying_attributes(data)
+    lookalikes.warn_of(data)
     _warn_of_rare_classes(data)
     _warn_of_empty_cells(data)
     idle = [data.coefficients.case_terms[j] for j in collinear.intercept_and_idle(data)[1]]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mnpbridge.core.errors import DataError, listing, show
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns, wide_names
+from mnpbridge.data import columns, frames, wide_names
 from mnpbridge.data.columns import Label
 from mnpbridge.data.design import Coefficients, Design, matching_terms
 from mnpbridge.data.encoder import Encoder
@@ -73,7 +73,7 @@ class ChoiceData:
         """Read a table laid out like the fitted one; None stands for that one itself."""
         if data is None:
             return NewCases(self.table.index, np.ones(len(self.design), bool), self.design)
-        frame = self._matrix_frame(data) if self.layout.kind == "arrays" else columns.as_frame(data)
+        frame = self._matrix_frame(data) if self.layout.kind == "arrays" else frames.as_frame(data)
         if self.layout.kind == "wide":
             self._refuse_new_alternatives(frame)
         rows = self.layout.arrange(frame, self.classes)
@@ -108,7 +108,7 @@ class ChoiceData:
     def _matrix_frame(self, exog: Any) -> pd.DataFrame:
         names = list(self.variables)
         if isinstance(exog, pd.Series) and set(names) <= set(map(str, exog.index)):
-            return columns.as_frame(exog)
+            return frames.as_frame(exog)
         is_one_row = len(names) > 1 and not hasattr(exog, "keys") and np.ndim(exog) == 1
         frame, is_labelled = matrix_frame([exog] if is_one_row else exog)
         if is_labelled and not (names == default_names(len(names)) and names[0] not in frame):
@@ -159,13 +159,13 @@ def matrix_frame(exog: Any) -> tuple[pd.DataFrame, bool]:
     if isinstance(exog, pd.Series):
         return exog.to_frame("x1" if exog.name is None else str(exog.name)), exog.name is not None
     if hasattr(exog, "columns") or hasattr(exog, "keys") and not hasattr(exog, "toarray"):
-        return columns.as_frame(exog), True
+        return frames.as_frame(exog), True
     if hasattr(exog, "toarray"):
         exog = exog.toarray()
     try:
         matrix = exog if isinstance(exog, np.ndarray) else np.array(exog, dtype=object)
         if matrix.dtype.names:
-            return columns.as_frame(matrix), True
+            return frames.as_frame(matrix), True
         if matrix.ndim in (1, 2):
             frame = pd.DataFrame(matrix, copy=False)
             return frame.set_axis(default_names(frame.shape[1]), axis=1), False

@@ -1,4 +1,4 @@
-"""Any table to a DataFrame, and any column to one of two plain forms.
+"""Any column to one of two plain forms.
 
 A clean column is an array of floats with NaN for missing values, or a Categorical.
 """
@@ -7,21 +7,22 @@ import datetime
 import decimal
 import numbers
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggestion, warn
+from mnpbridge.core.errors import DataError, listing, show, suggestion
 from mnpbridge.core.types import Array
+from mnpbridge.data.frames import Unreadable
 
 Column = Any  # Array | pd.Categorical
 Label = Any  # str | int | float | bool
 
 _NUMBER = re.compile(r"\s*[$€£]?\s*[-+−]?[$€£]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
 _DATE = re.compile(r"\s*(\d{4}-\d\d?-\d\d?|\d\d?[./-]\d\d?[./-]\d{4}|\d+/\d\d?/\d\d?)([ T].*)?")
+_SEPARATORS = {";": "a semicolon", "\t": "a tab"}
 _YES_NO = {"yes": 1, "y": 1, "true": 1, "1": 1, "no": 0, "n": 0, "false": 0, "0": 0}
 
 
@@ -32,61 +33,32 @@ class Clean(NamedTuple):
     kind: str
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """A DataFrame whose column names are text. It may share memory with `data`."""
-    if isinstance(data, pd.Series):
-        data = data.to_frame().T
-    elif _is_polars(data):
-        data = data.collect() if hasattr(data, "collect") else data
-        data = pd.DataFrame({name: as_series(data[name], name) for name in data.columns})
-    elif hasattr(data, "to_pandas"):
-        data = data.to_pandas()
-    elif isinstance(data, Mapping | list) or getattr(getattr(data, "dtype", None), "names", None):
-        one_row = isinstance(data, Mapping) and all(np.ndim(v) == 0 for v in data.values())
-        try:
-            data = pd.DataFrame([data] if one_row else data)
-        except (TypeError, ValueError) as error:
-            raise DataError(f"The data do not form a table: {error}.") from None
-    if not isinstance(data, pd.DataFrame):
-        raise DataError(
-            f"The data must be a DataFrame or a dict of columns, not {type(data).__name__}."
-        )
-    return data.set_axis([str(name) for name in data.columns], axis=1)
-
-
-def as_series(values: Any, name: str) -> pd.Series:
-    """One column of any origin as a Series."""
-    if isinstance(values, pd.Series):
-        return values
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        return values.iloc[:, 0]
-    if _is_polars(values) and hasattr(values, "dtype"):
-        if str(values.dtype).startswith("Enum"):
-            return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
-        dtype = "category" if str(values.dtype).startswith("Categorical") else None
-        return pd.Series(values.to_numpy(), dtype=dtype)
-    if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1] == 1:
-        values = values[:, 0]
-    try:
-        if np.ndim(values) == 1:
-            return pd.Series(values)
-    except ValueError:
-        pass
-    raise DataError(f"{name} must be one column, with one value for each row.")
-
-
-def _is_polars(data: Any) -> bool:
-    return type(data).__module__.startswith("polars")
-
-
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
     """The one column of that name."""
     if not isinstance(name, str) or name not in frame.columns:
-        raise DataError(f"The data have no column {name!r}. {suggestion(name, frame.columns)}")
+        raise no_such_column(name, frame.columns)
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"The data have {column.shape[1]} columns named {name!r}. Rename them.")
     return column
+
+
+def no_such_column(name: str, names: Collection[str]) -> DataError:
+    """The error for a column that is not among `names`."""
+    hint = separator_hint(names) or suggestion(name, names)
+    return DataError(f"The data have no column {name!r}. {hint}")
+
+
+def separator_hint(names: Collection[str]) -> str:
+    """A sentence for a table that was read as one column, or else nothing."""
+    name = next(iter(names)) if len(names) == 1 else ""
+    mark = max(_SEPARATORS, key=name.count)
+    if mark not in name:
+        return ""
+    return (
+        f"The only column is called {name[:60]!r}, so the file's separator seems to be "
+        f"{_SEPARATORS[mark]}: read it with sep={mark!r}."
+    )
 
 
 def clean(series: pd.Series, name: str) -> Clean:
@@ -110,6 +82,8 @@ def clean(series: pd.Series, name: str) -> Clean:
     except (TypeError, NotImplementedError):
         raise DataError(f"Column {name!r} holds containers, such as {series.iloc[0]!r}.") from None
     items = list(distinct)
+    if items and isinstance(items[0], Unreadable):
+        raise DataError(f"Column {name!r} holds {items[0].what}. Make it numbers or labels.")
     if all(isinstance(item, numbers.Real | decimal.Decimal | np.bool_) for item in items):
         is_boolean = bool(items) and all(isinstance(item, bool | np.bool_) for item in items)
         values = np.array([*map(float, items), np.nan])[codes]
@@ -255,18 +229,4 @@ def require_meant_as_factor(column: Clean, name: str) -> None:
         raise DataError(
             f"Column {name!r} looks like an identifier: it has {len(levels):,} different values, "
             f"such as {levels[0]!r}, in {count:,} rows. Leave it out. {remedy}"
-        )
-
-
-def warn_of_lookalikes(levels: Iterable[Label], name: str) -> None:
-    """Warn of labels that differ only in letter case or surrounding spaces."""
-    groups = defaultdict(list)
-    for level in levels:
-        groups[str(level).strip().casefold()].append(level)
-    alike = [listing(group) for group in groups.values() if len(group) > 1]
-    if alike:
-        warn(
-            f"Column {name!r} has labels that differ only in case or spaces, and they are kept "
-            f"apart: {'; '.join(alike[:5])}. Merge them if they mean the same.",
-            DataWarning,
         )

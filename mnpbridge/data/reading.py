@@ -11,7 +11,7 @@ import pandas as pd
 from mnpbridge.core import checks, parallel
 from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, show, warn
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns, response, syntax, terms, wide_names
+from mnpbridge.data import columns, frames, response, syntax, terms, wide_names
 from mnpbridge.data.choices import ChoiceData, matrix_frame
 from mnpbridge.data.columns import Column, Label, column_of
 from mnpbridge.data.design import Coefficients
@@ -44,6 +44,8 @@ class _Draft:
 def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
     """A response and a matrix of numbers."""
     frame, _ = matrix_frame(exog)
+    if (hint := columns.separator_hint(frame.columns)) and frame.dtypes.iloc[0].kind not in "biuf":
+        raise DataError(f"exog holds text, not numbers. {hint}")
     series = _aligned(endog, frame, "endog", by_position=not hasattr(exog, "index"))
     if isinstance(endog, pd.Series) and not isinstance(exog, pd.DataFrame | pd.Series):
         frame = frame.set_axis(endog.index, axis=0)
@@ -65,7 +67,7 @@ def from_formula(
     text: str, data: Any, layout: Layout, scope: Mapping[str, Any], options: Options
 ) -> ChoiceData:
     """A formula and a table, in any layout."""
-    frame = columns.as_frame(data)
+    frame = frames.as_frame(data)
     weights = [options.freq_weights] if isinstance(options.freq_weights, str) else []
     reserved = [layout.case, layout.alt, layout.available or "", *weights]
     formula = syntax.parse(text, list(frame.columns), reserved)
@@ -127,7 +129,7 @@ def _read_response(
     used = {name: columns.clean(column_of(frame, name), name).values for name in names}
     if len(syntax.split(text, "+")) > 1:
         raise DataError(f"The response {text!r} must be one column. Put arithmetic inside I().")
-    series = columns.as_series(terms.evaluate_response(text, used, len(frame), context), text)
+    series = frames.as_series(terms.evaluate_response(text, used, len(frame), context), text)
     known = ~np.any([columns.is_missing(column) for column in used.values()], axis=0)
     return text, pd.Series(response.read_labels(series, text)).where(known)
 
@@ -226,7 +228,7 @@ def _read_variables(
 
 
 def _aligned(values: Any, frame: pd.DataFrame, name: str, by_position: bool = False) -> pd.Series:
-    series = columns.as_series(values, name)
+    series = frames.as_series(values, name)
     if len(series) != len(frame):
         raise DataError(
             f"{name} has {len(series):,} values, and the data have {len(frame):,} rows."
@@ -318,7 +320,6 @@ def _fix_levels(table: Table, booleans: list[str]) -> tuple[Table, dict[str, Var
         if isinstance(column, pd.Categorical):
             changed[name] = columns.without_unused(column)
             levels = tuple(columns.plain_label(level) for level in changed[name].categories)
-            columns.warn_of_lookalikes(levels, name)
             variables[name] = Variable("factor", levels)
         else:
             variables[name] = Variable("boolean" if name in booleans else "number")

@@ -33,7 +33,7 @@ def read_labels(series: pd.Series, name: str) -> pd.Categorical:
 
 
 def require_classes(classes: Sequence[Label], name: str) -> None:
-    """Refuse too few classes or too many, and warn of labels that look alike."""
+    """Refuse too few classes or too many."""
     if len(classes) < 2:
         found = f"the single class {show(classes[0])}" if len(classes) else "no values"
         raise DataError(f"Column {name!r} has {found}; a model needs at least two classes.")
@@ -42,7 +42,6 @@ def require_classes(classes: Sequence[Label], name: str) -> None:
             f"Column {name!r} has {len(classes):,} classes, such as {listing(classes, 3)}; "
             f"the limit is {MAX_CLASSES}."
         )
-    columns.warn_of_lookalikes(classes, name)
 
 
 def find_base(base: Any, classes: Sequence[Label]) -> int:

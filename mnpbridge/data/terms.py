@@ -14,11 +14,11 @@ import pandas as pd
 
 from mnpbridge.core import parallel
 from mnpbridge.core.checks import require_memory
-from mnpbridge.core.errors import DataError, listing, show, suggestion
+from mnpbridge.core.errors import DataError, listing, show
 from mnpbridge.core.types import Array
 from mnpbridge.data import syntax
 from mnpbridge.data.aliases import Aliases
-from mnpbridge.data.columns import Column, without_unused
+from mnpbridge.data.columns import Column, no_such_column, without_unused
 
 
 class Terms(Protocol):
@@ -192,7 +192,7 @@ def require_known(text: str, columns: Collection[str], context: Mapping[str, Any
             )
         is_term = inside is None and not is_call and f"{name}." not in text
         if name not in words or is_term:
-            raise DataError(f"The data have no column {name!r}. {suggestion(name, columns)}")
+            raise no_such_column(name, columns)
 
 
 def evaluate_response(
