@@ -1,5 +1,7 @@
 """A scikit-learn classifier."""
 
+import contextlib
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,15 +14,17 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from mnpbridge.core.errors import AccuracyWarning, DataError, DataWarning, show, silenced
 from mnpbridge.core.types import Array
 from mnpbridge.model import MNProbit
+from mnpbridge.problem.prior import Prior
 
 
 class MNProbitClassifier(ClassifierMixin, BaseEstimator):
     """Bayesian multinomial probit, predicting by the posterior predictive probabilities.
 
-    `prior`, `error_cov`, `method` and `draws` are as for `MNProbit` and its `fit`. After fitting,
-    `results_` is the MNProbitResults, with the classes numbered as in `classes_`, and `coef_` and
-    `intercept_` have a row for each class, of zeros for the first. Warnings that concern the
-    coefficients, such as separation, are not raised; `results_.summary()` has those of accuracy.
+    `prior`, `error_cov`, `method` and `draws` are as for `MNProbit` and its `fit`; their labels are
+    y's. After fitting, `results_` is the MNProbitResults, with the classes numbered as in
+    `classes_`, and `coef_` and `intercept_` have a row for each class, of zeros for the first.
+    Warnings that concern the coefficients, such as separation, are not raised;
+    `results_.summary()` has those of accuracy.
 
     >>> from sklearn.datasets import load_iris
     >>> X, y = load_iris(return_X_y=True)
@@ -56,8 +60,7 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
             )
         seed = check_random_state(self.random_state).randint(2**31 - 1)
         with silenced(DataWarning, AccuracyWarning):
-            options = {"prior": self.prior, "error_cov": self.error_cov}
-            model = MNProbit(pd.Categorical(codes), self._design(X), **options)
+            model = self._model(codes, self._design(X))
             self.results_ = model.fit(self.method, draws=self.draws, seed=seed)
         rows = self.results_.params.to_numpy().reshape(len(self.classes_) - 1, -1)
         rows = np.vstack([np.zeros(rows.shape[1]), rows])
@@ -75,6 +78,32 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
         """The most probable class of each row."""
         most_probable = self.predict_proba(X).argmax(axis=1)
         return self.classes_[most_probable]
+
+    def _model(self, codes: Array, design: pd.DataFrame) -> MNProbit:
+        """The model with numbered classes, whose options are read by y's labels."""
+        error_cov = self.error_cov
+        if (
+            isinstance(error_cov, pd.DataFrame)
+            and all(axis.identical(pd.RangeIndex(len(axis))) for axis in error_cov.axes)
+            and set(error_cov.index) != set(self.classes_)
+        ):
+            error_cov = error_cov.to_numpy()
+        options = {"prior": self.prior, "error_cov": error_cov}
+        is_plain = error_cov is None or isinstance(error_cov, str | list | np.ndarray)
+        if is_plain and not isinstance(self.prior, Prior):
+            return MNProbit(pd.Categorical(codes), design, **options)
+        # A blank label would count as missing.
+        labels = [x if str(x).strip() else repr(x) for x in self.classes_.tolist()]
+        try:
+            model = MNProbit(pd.Categorical.from_codes(codes, pd.Index(labels)), design, **options)
+        except DataError:
+            if isinstance(labels[0], str):  # Beside text, a number can only be a position.
+                with contextlib.suppress(DataError):
+                    return MNProbit(pd.Categorical(codes), design, **options)
+            raise
+        data = model._spec.data
+        numbered = replace(data.coefficients, classes=tuple(range(len(labels))))
+        return MNProbit._of(replace(model._spec, data=replace(data, coefficients=numbered)))
 
     def _design(self, X: Array) -> pd.DataFrame:
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])

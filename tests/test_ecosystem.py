@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import arviz
 import numpy as np
+import pandas as pd
 import pytest
 import simulate
 from numpy.testing import assert_allclose, assert_array_equal
@@ -61,6 +62,35 @@ def test_pipeline_and_grid_search():
     assert search.best_params_ == {"mnprobitclassifier__prior": 1.0}
     assert search.best_score_ > -0.2
     assert list(search.predict(x.iloc[[0, -1]])) == ["a", "c"]
+
+
+@pytest.mark.parametrize("labels", [[1, 2, 3], [-1.0, 0.0, 1.0], simulate.MODES], ids=str)
+def test_a_classifiers_options_go_by_the_labels_of_y(labels):
+    data = simulate.cases()
+    x, y = data[["x"]], data["y"].map(dict(zip(simulate.MODES, labels, strict=True)))
+    options = {
+        "prior": mnp.Prior(mean={(labels[1], "x"): 1.0}, scale=0.1),
+        "error_cov": pd.DataFrame(np.diag([9, 1, 0.2]), labels[::-1], labels[::-1]),
+    }
+    expected = mnp.MNProbit(y, x, **options).fit("ep")
+    found = MNProbitClassifier(fit_intercept=False, **options).fit(x, y)
+    assert_allclose(found.coef_[1:, 0], expected.params)
+    assert_allclose(found.predict_proba(x), expected.predict())
+    assert found.results_.model.classes == [0, 1, 2]
+    with pytest.raises(mnp.DataError, match=r"names \(7, 'x'\)"):
+        MNProbitClassifier(prior=mnp.Prior(mean={(7, "x"): 1.0}, scale=1)).fit(x, y)
+
+
+def test_a_classifier_takes_positions_where_they_cannot_be_labels():
+    data, variances = simulate.cases(), np.diag([9, 1, 0.2])
+    x, y = data[["x"]], data["y"]
+    prior = mnp.Prior(mean={(2, "x"): 1.0}, scale=1e-4)
+    assert_allclose(MNProbitClassifier(prior=prior).fit(x, y).coef_[:, 0], [0, 0, 1], atol=1e-4)
+    y = y.map({"bus": 1, "car": 2, "train": 3})
+    found, expected = (
+        MNProbitClassifier(error_cov=s).fit(x, y) for s in (pd.DataFrame(variances), variances)
+    )
+    assert_allclose(found.coef_, expected.coef_)
 
 
 def test_a_classifier_silences_only_its_own_thread():
