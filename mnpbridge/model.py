@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mnpbridge import backends
-from mnpbridge.backends.r.convert import from_r
+from mnpbridge.backends.r.convert import coefficients_from_r, from_r, prior_from_r, square_from_r
 from mnpbridge.core import checks
 from mnpbridge.core import progress as progress_bars
 from mnpbridge.core.errors import AccuracyWarning, DataError, UnknownOptionError, listing, warn
@@ -142,9 +142,9 @@ class MNProbit:
     def _specify(self, data: ChoiceData, options: Mapping[str, Any]) -> None:
         layout, prior, error_cov = data.coefficients, options.get("prior"), options.get("error_cov")
         is_full = isinstance(error_cov, str) and error_cov == "full"
-        omega = error_covs.differenced(None if is_full else from_r(error_cov), layout)
+        omega = error_covs.differenced(None if is_full else square_from_r(error_cov), layout)
         audit(data)
-        basis, label = priors.read(prior, data)
+        basis, label = priors.read(prior_from_r(prior, layout), data)
         # With two classes the normalisation leaves nothing of Ω to estimate.
         estimates_cov = is_full and len(omega) > 1
         spec = Specification(data, basis.rotated_for(data), omega, estimates_cov, label)
@@ -192,6 +192,7 @@ class MNProbit:
         spec, layout = self._spec, self._spec.data.coefficients
         if error_cov is None and spec.estimates_cov:
             raise DataError("This model estimates error_cov, so loglike needs a value for it.")
+        params, error_cov = coefficients_from_r(params, layout), square_from_r(error_cov)
         omega = (
             spec.error_cov if error_cov is None else error_covs.differenced(error_cov, layout, True)
         )

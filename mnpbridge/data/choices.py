@@ -111,7 +111,13 @@ class ChoiceData:
             return frames.as_frame(exog)
         is_one_row = len(names) > 1 and not hasattr(exog, "keys") and np.ndim(exog) == 1
         frame, is_labelled = matrix_frame([exog] if is_one_row else exog)
-        if is_labelled and not (names == default_names(len(names)) and names[0] not in frame):
+        unnamed, is_from_r = default_names(len(names)), frames.Origin.of(frame).is_matrix
+        # Names count only if both the fitted matrix and this one have them.
+        if names == unnamed:
+            is_labelled &= set(names) <= set(frame.columns) if is_from_r else names[0] in frame
+        elif is_from_r:
+            is_labelled = list(frame.columns) != unnamed
+        if is_labelled:
             return frame
         if frame.shape[1] != len(names):
             raise DataError(

@@ -13,7 +13,7 @@ from mnpbridge.data.columns import Label
 
 
 def warn_of(data: ChoiceData) -> None:
-    """Warn of such classes and levels, and say if a stray one is what the others are compared to."""
+    """Warn of such classes and levels, and say so if a stray one is the base."""
     if groups := _alike(data.classes):
         is_long = data.layout.kind == "long"
         counts = (

@@ -11,7 +11,7 @@ import pandas as pd
 from mnpbridge.core import checks, parallel
 from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, show, warn
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns, frames, response, syntax, terms, wide_names
+from mnpbridge.data import columns, frames, response, syntax, terms, value_labels, wide_names
 from mnpbridge.data.choices import ChoiceData, matrix_frame
 from mnpbridge.data.columns import Column, Label, column_of
 from mnpbridge.data.design import Coefficients
@@ -47,7 +47,9 @@ def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
     if (hint := columns.separator_hint(frame.columns)) and frame.dtypes.iloc[0].kind not in "biuf":
         raise DataError(f"exog holds text, not numbers. {hint}")
     series = _aligned(endog, frame, "endog", by_position=not hasattr(exog, "index"))
-    if isinstance(endog, pd.Series) and not isinstance(exog, pd.DataFrame | pd.Series):
+    if isinstance(endog, pd.Series) and (
+        not isinstance(exog, pd.DataFrame | pd.Series) or _is_unrelated(endog, frame)
+    ):
         frame = frame.set_axis(endog.index, axis=0)
     name = "y" if series.name is None else str(series.name)
     labels = response.read_labels(series, name)
@@ -233,12 +235,20 @@ def _aligned(values: Any, frame: pd.DataFrame, name: str, by_position: bool = Fa
         raise DataError(
             f"{name} has {len(series):,} values, and the data have {len(frame):,} rows."
         )
-    if isinstance(values, pd.Series) and not by_position and not series.index.equals(frame.index):
+    by_position = by_position or not isinstance(values, pd.Series) or _is_unrelated(series, frame)
+    if not by_position and not series.index.equals(frame.index):
         raise DataError(
             f"The index of {name} differs from that of the data, so their rows may not match. "
             "Align them, or pass a plain array."
         )
     return series
+
+
+def _is_unrelated(series: pd.Series, frame: pd.DataFrame) -> bool:
+    """Whether `frame` is an R matrix whose row names say nothing about the index of `series`."""
+    if not frames.Origin.of(frame).is_matrix:
+        return False
+    return isinstance(frame.index, pd.RangeIndex) or not series.index.isin(frame.index).all()
 
 
 def _read_weights(rows: Rows, given: Any) -> tuple[str, Array]:
@@ -301,10 +311,12 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
         raise TooExpensiveError(
             f"{coefficients.size:,} coefficients exceed the limit of {checks.MAX_COEFFICIENTS:,}."
         )
-    return ChoiceData(
+    data = ChoiceData(
         formula, draft.response, layout, variables, encoder, table, design, coefficients,
         choice, weights, dropped,
     )  # fmt: skip
+    value_labels.warn_of_codes(data, frames.Origin.of(draft.rows.frame).value_labels)
+    return data
 
 
 def _fix_levels(table: Table, booleans: list[str]) -> tuple[Table, dict[str, Variable]]:

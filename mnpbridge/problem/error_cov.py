@@ -17,6 +17,18 @@ def independent(count: int) -> Array:
     return np.eye(count) + 1.0
 
 
+def _respelt(frame: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:
+    """R's dimnames and a file's header are text, also where the classes are numbers or booleans."""
+    spelt = {
+        text: label
+        for label in labels
+        if not isinstance(label, str)
+        for text in (str(label), str(label).upper(), str(label).removesuffix(".0"))
+        if text not in labels
+    }
+    return frame.rename(index=spelt, columns=spelt)
+
+
 def differenced(error_cov: Any, layout: Coefficients, allow_differenced: bool = False) -> Array:
     """Ω from the paper's L × L matrix Σ, or on request from Ω itself."""
     count, others = len(layout.classes), layout.others
@@ -27,7 +39,7 @@ def differenced(error_cov: Any, layout: Coefficients, allow_differenced: bool = 
     is_differenced = allow_differenced and np.ndim(error_cov) == 2 and len(error_cov) == count - 1
     labels = [layout.classes[i] for i in others] if is_differenced else list(layout.classes)
     if isinstance(error_cov, pd.DataFrame):
-        error_cov = aligned_matrix("error_cov", error_cov, labels)
+        error_cov = aligned_matrix("error_cov", _respelt(error_cov, labels), labels)
     matrix = checks.finite_array("error_cov", error_cov)
     if matrix.shape != (len(labels), len(labels)):
         raise DataError(

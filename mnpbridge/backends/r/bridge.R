@@ -88,22 +88,45 @@ as_chains <- function(draws, names, chains) {
   if (chains == 1) one(rows[[1]]) else structure(unname(lapply(rows, one)), class = "mcmc.list")
 }
 
-# A column as its kind, its values or codes, and its levels.
+# A column as its kind and its values or codes. Then come its levels, or else the texts and the
+# codes of its value labels, as haven and foreign attach them.
 describe_column <- function(x) {
-  if (!is.null(dim(x)) && NCOL(x) > 1 || is.list(x)) return(list("nested"))
   if (inherits(x, c("Date", "POSIXt", "difftime"))) {
     x <- factor(format(x))
     return(list("date", as.numeric(x), levels(x)))
   }
+  if (length(x) != NROW(x) || is.list(x)) return(list("unreadable", "a list or a matrix"))
   if (is.character(x) || is.factor(x)) {
-    coded <- as.factor(x)
+    coded <- if (is.factor(x)) x else factor(as.vector(unclass(x)))
     return(list(if (is.factor(x)) "factor" else "text", as.numeric(coded), enc2utf8(levels(coded))))
   }
-  list(if (is.logical(x)) "logical" else if (is.integer(x)) "integer" else "double", as.numeric(x))
+  if (!typeof(x) %in% c("logical", "integer", "double")) {
+    return(list("unreadable", paste("values of the type", typeof(x))))
+  }
+  labels <- c(attr(x, "labels", exact = TRUE), attr(x, "value.labels", exact = TRUE))
+  if (is.null(names(labels))) labels <- NULL
+  list(
+    if (inherits(x, "integer64")) "integer64" else typeof(x), as.numeric(unclass(x)),
+    enc2utf8(as.character(names(labels))), suppressWarnings(as.numeric(labels))
+  )
 }
 
 describe_frame <- function(frame) {
-  if (!is.data.frame(frame)) return(list(character(), character(), list(describe_column(frame))))
+  if (!is.data.frame(frame)) {
+    return(list(character(), character(), list(describe_column(frame)), length(frame)))
+  }
   rows <- if (.row_names_info(frame) > 0) enc2utf8(row.names(frame)) else character()
-  list(enc2utf8(names(frame)), rows, unname(lapply(frame, describe_column)))
+  safely <- function(x) {
+    tryCatch(describe_column(x), error = function(condition) {
+      list("unreadable", paste0("values that R cannot convert (", conditionMessage(condition), ")"))
+    })
+  }
+  list(enc2utf8(names(frame)), rows, unname(lapply(frame, safely)), nrow(frame))
+}
+
+# The names of a matrix's rows and of its columns, or of a vector's entries. Either may be empty.
+describe_axes <- function(x) {
+  lapply(list(if (is.matrix(x)) rownames(x) else names(x), colnames(x)), function(names) {
+    enc2utf8(replace(as.character(names), is.na(names), ""))
+  })
 }
