@@ -1,6 +1,5 @@
 """Validate one model, or the built-in suite."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -10,7 +9,7 @@ import pandas as pd
 from mnpbridge import backends
 from mnpbridge.backends.r import session
 from mnpbridge.core import checks
-from mnpbridge.core.errors import BackendUnavailableError, DataWarning
+from mnpbridge.core.errors import BackendUnavailableError, DataWarning, silenced
 from mnpbridge.core.parallel import serial_blas
 from mnpbridge.core.types import Seed
 from mnpbridge.core.version import VERSION
@@ -84,8 +83,7 @@ def _models() -> list[tuple[str, MNProbit]]:
     utility = offers["x"] + rng.normal(size=90)
     offers["y"] = utility == utility.groupby(offers["case"]).transform("max")
     offers = offers[offers["y"] | (offers.index % 7 > 0)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with silenced(DataWarning):
         return [
             ("2 classes, few cases", MNProbit.from_formula("y ~ .", cases(5, 1, "ab"), prior=2)),
             ("3 classes, wide", MNProbit.from_formula("y ~ .", cases(6, 6, "abc"), prior=5)),
