@@ -1,6 +1,5 @@
 """Parameter values through which the uncertainty of any function of them is found."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ from scipy import special
 
 from mnpbridge.core import checks
 from mnpbridge.core.types import Array
-from mnpbridge.data.table import Table
 
 
 class Spread(NamedTuple):
@@ -53,23 +51,6 @@ class Cloud:
         """The estimate of a function, from its values (S, ...) over the cloud."""
         return values[0] if self.step else values.mean(axis=0)
 
-    def averages(
-        self,
-        average: Callable[[Table, Array, "Cloud"], Array],
-        table: Table,
-        weights: Array,
-        most: int,
-    ) -> Array:
-        """`average` over the cases at each value: (S, ...).
-
-        With more than `most` cases, all are used at the centre, and a sample for the rest.
-        """
-        if len(weights) <= most:
-            return average(table, weights, self)
-        cases = np.random.default_rng(0).choice(len(weights), most, p=weights / weights.sum())
-        few, centre = (table.take(np.sort(cases)), np.ones(most)), self.central()
-        return average(table, weights, centre) + (average(*few, self) - average(*few, centre))
-
     def deviations(self, values: Array) -> Array:
         """Rows whose outer products add up to the covariance."""
         if self.step:
@@ -83,6 +64,26 @@ class Cloud:
         if self.step:
             return normal_spread(mean, sd, alpha)
         return Spread(mean, sd, *np.quantile(values, checks.tail_levels(alpha), axis=0))
+
+
+def probit_spread(cloud: Cloud, logs: Array, alpha: float) -> Spread:
+    """The delta method for probabilities, from their logs (S, ..., L) to first order.
+
+    Intervals are normal for Φ⁻¹(P), which is linear in the coefficients with two classes and
+    nearly so with more. P itself bends too much near 0 and 1.
+    """
+    centre, deviations = logs[0].copy(), cloud.deviations(np.where(np.isfinite(logs), logs, 0.0))
+    # 1 − P of the likeliest class is lost to rounding, but is the sum of the other classes'.
+    is_top = np.arange(centre.shape[-1]) == centre.argmax(axis=-1)[..., None]
+    others = np.where(is_top, -np.inf, centre)
+    rest = np.logaddexp.reduce(others, axis=-1, keepdims=True)
+    parts = np.exp(others - np.where(np.isfinite(rest), rest, 0.0))
+    deviations = np.where(is_top, (deviations * parts).sum(axis=-1, keepdims=True), deviations)
+    tail, relative = np.where(is_top, rest, centre), np.sqrt(np.square(deviations).sum(axis=0))
+    index = special.ndtri_exp(tail)
+    mills = np.sqrt(np.pi / 2) * special.erfcx(-index / np.sqrt(2))
+    ends = normal_spread(np.where(is_top, -index, index), relative * mills, alpha)[2:]
+    return Spread(np.exp(centre), np.exp(tail) * relative, *special.ndtr(ends))
 
 
 def normal_spread(mean: Array, sd: Array, alpha: float) -> Spread:

@@ -1,21 +1,24 @@
 """Marginal effects: how the choice probabilities move with each variable."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core import checks, parallel, progress
-from mnpbridge.core.errors import DataError, DataWarning, listing, warn
+from mnpbridge.core import checks
+from mnpbridge.core.errors import AccuracyWarning, DataError, DataWarning, listing, show, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
-from mnpbridge.data.design import Design, pair_index
+from mnpbridge.data.columns import Label
+from mnpbridge.data.design import pair_index
 from mnpbridge.data.table import Table
-from mnpbridge.results import changes, probabilities, tables
+from mnpbridge.results import changes, derivatives, levels, probabilities, summands, tables
+from mnpbridge.results.averages import Averager, Quantity
 from mnpbridge.results.changes import Variable
 from mnpbridge.results.cloud import Cloud
+from mnpbridge.results.derivatives import TermSlopes
 from mnpbridge.results.estimates import Estimates
 
 METHODS = {
@@ -24,7 +27,7 @@ METHODS = {
     "dyex": "change in probability for a relative change",
     "eydx": "relative change in probability for a unit change",
 }
-# The whole cloud is run on as many cases as this allows, and at least on _FEWEST_CASES.
+# The whole cloud is run on all cases if this time allows, or if they are at most _FEWEST_CASES.
 _CLOUD_SECONDS = 3.0
 _FEWEST_CASES = 300
 
@@ -73,115 +76,105 @@ def marginal_effects(
     variables = [changes.find(known, name) for name in names]
     if not variables:
         raise DataError("The model has no variable that varies, and so no effects.")
-    labels = [label for variable in variables for label in variable.labels(data.classes)]
+    references = {each.name: levels.reference(data, each) for each in variables if each.levels}
+    labels = [x for each in variables for x in each.labels(data.classes, references.get(each.name))]
     cells = len(cloud) * len(labels) * len(data.classes)
     checks.require_memory(8 * cells, f"{len(labels):,} effects", "Name some in variables=.")
     table, weights = changes.reference_cases(data, known, at)
-    averager = _Averager(data, variables, method)
+    of_log = method.startswith("ey")
+    # An elasticity exists only where its class is on offer.
+    shares = weights[:, None] * (table.available | (not of_log))
+    shares /= np.maximum(shares.sum(axis=0), 1e-300)
     seconds = 2 * len(cloud) * probabilities.seconds_each(data.coefficients, cloud)
-    most, notes = int(max(_CLOUD_SECONDS / seconds, _FEWEST_CASES)), []
-    values = cloud.averages(averager.average, table, weights, most)
-    if len(weights) > most:
-        notes.append(f"The effects use all cases, and their spread a random {most:,}.")
-    flat = (values == 0).all(axis=(0, 1)) & np.repeat(
-        [each.name in averager.differentiators for each in variables],
-        [len(each.labels(data.classes)) for each in variables],
-    )
-    if method == "dydx" and flat.any():
-        warn(
-            f"The derivative in {listing(np.array(labels)[flat])} is zero, as it is for a variable "
-            "that enters only in steps. Make such a variable a factor, or compare predictions.",
-            DataWarning,
+    few = max(_CLOUD_SECONDS / seconds, _FEWEST_CASES)
+    averager = Averager(estimates, weights, shares, of_log, few)
+    numeric = [each for each in dict.fromkeys(variables) if not each.levels]
+    effects = _derivatives(averager, data, table, numeric, method.endswith("ex")) if numeric else {}
+    for name, reference in references.items():
+        effects[name] = _discrete(averager, data, table, known[name], reference)
+    averager.warn_if_rough("the effects")
+    notes = [f"{method}: {METHODS[method]}."]
+    if averager.has_sampled:
+        notes.append(
+            "The effects use all cases; what is not linear in the parameters uses a sample of them."
         )
-    if any(each.levels for each in variables):
-        notes.append("A factor's effect is the discrete change from its first level.")
-    place = (
-        at if isinstance(at, str) else ", ".join(f"{name} = {value}" for name, value in at.items())
-    )
-    header = ("Dep. Variable", data.response), ("Method", method), ("At", place)
+    if references:
+        listed = ", ".join(f"{name} = {show(level)}" for name, level in references.items())
+        notes.append(f"A factor's effect is the discrete change from its reference: {listed}.")
+    header = ("Dep. Variable", data.response), ("Method", method), ("At", changes.place(at))
     classes = np.repeat(np.arange(len(data.classes)), len(labels))
     index = pair_index(data.classes, classes, labels * len(data.classes))
-    notes.insert(0, f"{method}: {METHODS[method]}.")
+    values = np.concatenate([effects[each.name] for each in variables], axis=2)
     return MarginalEffects(cloud, values.reshape(len(cloud), -1), index, header, tuple(notes))
 
 
-class _Averager:
-    """Weighted averages of the effects over cases, as (S, L, E)."""
+def _derivatives(
+    averager: Averager, data: ChoiceData, table: Table, variables: list[Variable], relative: bool
+) -> dict[str, Array]:
+    """(S, L, E) for each numeric variable."""
+    plain = [each for each in variables if each.column is not None and not each.is_attribute]
+    others = [each for each in variables if each.column is None or each.is_attribute]
+    moves = [_move(data, table, each, relative) for each in others]
+    columns = np.array([each.column for each in plain], int)
 
-    def __init__(self, data: ChoiceData, variables: list[Variable], method: str) -> None:
-        self.data, self.layout, self.variables = data, data.coefficients, variables
-        self.of_log, self.relative = method.startswith("ey"), method.endswith("ex")
-        self.plain = [each for each in variables if each.column is not None]
-        self.differentiators = {
-            each.name: changes.Differentiator.of(data, each.name)
-            for each in variables
-            if each.column is None and not each.levels
-        }
+    def summand(rows: Array | slice) -> summands.Derivatives:
+        design = data.design.take(rows) if table is data.table else data.encode(table.take(rows))
+        return summands.Derivatives(
+            design, data.coefficients, averager.of_log, columns, relative,
+            tuple(slopes.design(rows) for slopes, _ in moves),
+            tuple(each.is_attribute for each in others),
+        )  # fmt: skip
 
-    def average(self, table: Table, weights: Array, cloud: Cloud) -> Array:
-        # An elasticity exists only where its class is on offer.
-        shares = weights[:, None] * (table.available | (not self.of_log))
-        shares /= np.maximum(shares.sum(axis=0), 1e-300)
-        seconds = len(cloud) * probabilities.seconds_each(self.layout, cloud)
-        parts = parallel.slices(len(weights), np.clip(0.2 / seconds, 16, 2**15))
-        found = parallel.imap(lambda part: self._sum(table.take(part), shares[part], cloud), parts)
-        return sum(progress.track(found, "Effects", len(parts)), start=np.zeros(()))
-
-    def _sum(self, table: Table, shares: Array, cloud: Cloud) -> Array:
-        design = self.data.encode(table)
-        effects = self._derivatives(table, design, shares, cloud)
-        for variable in self.variables:
-            if variable.levels:
-                effects[variable.name] = self._discrete(variable, table, shares, cloud)
-        return np.concatenate([effects[each.name] for each in self.variables], axis=2)
-
-    def _derivatives(
-        self, table: Table, design: Design, shares: Array, cloud: Cloud
-    ) -> dict[str, Array]:
-        if not self.plain and not self.differentiators:
-            return {}
-        layout, classes = self.layout, len(self.layout.classes)
-        terms = {name: each.slopes(table, design) for name, each in self.differentiators.items()}
-        columns = np.array([each.column for each in self.plain], int)
-        plain, others = [], []
-        for rows in parallel.slices(len(cloud), 2**18 / (len(design) * classes**2)):
-            beta = cloud.beta[rows]
-            logs, slopes = probabilities.log_slopes(design, layout, cloud, rows)
-            slopes *= (shares if self.of_log else shares * np.exp(logs))[..., None]
-            inputs = design.case[:, columns] if self.relative else np.ones((len(design), 1))
-            totals = (inputs.T @ slopes.reshape(len(beta), len(design), -1)).swapaxes(1, 2)
-            totals = totals.reshape(len(beta), classes, classes, -1)[:, :, layout.others]
-            plain.append((totals * beta[:, None, layout.case_at[:, columns]]).sum(axis=2))
-            others.append(
-                [self._through(name, table, term, beta, slopes) for name, term in terms.items()]
-            )
-        together = np.concatenate(plain)
-        effects = {each.name: together[:, :, [j]] for j, each in enumerate(self.plain)}
-        return effects | {
-            name: np.concatenate([part[j] for part in others]) for j, name in enumerate(terms)
-        }
-
-    def _through(self, name: str, table: Table, terms: Design, beta: Array, slopes: Array) -> Array:
-        """The chain rule, through the utilities."""
-        moved = terms.utilities(beta, self.layout)
-        if self.relative:
-            moved *= np.nan_to_num(table.column(name)).reshape(len(terms), -1)
-        by_alternative = np.einsum("snlj,snj->slj", slopes, moved)
-        return (
-            by_alternative
-            if name in table.attributes
-            else by_alternative.sum(axis=2, keepdims=True)
+    labels = [each.labels(data.classes) for each in plain + others]
+    ends, names = np.cumsum([len(each) for each in labels]), np.concatenate(labels)
+    values = averager.average(Quantity(summand, int(ends[-1])))
+    is_steep = np.concatenate([np.zeros(len(plain), bool), *(steep for _, steep in moves)])
+    if is_steep.any():
+        values[:, :, is_steep] = np.nan
+        warn(
+            f"The derivative in {listing(names[is_steep])} is infinite for some cases, as that of "
+            "a root is at zero, so the effect is NaN. Use at=, or method='dyex' or 'eyex'.",
+            AccuracyWarning,
         )
+    is_flat = (values == 0).all(axis=(0, 1)) & (np.arange(len(names)) >= len(plain))
+    if is_flat.any() and not relative and not averager.of_log:
+        warn(
+            f"The derivative in {listing(names[is_flat])} is zero, as it is for a variable "
+            "that enters only in steps. Make such a variable a factor, or compare predictions.",
+            DataWarning,
+        )
+    parts = np.split(values, ends[:-1], axis=2)
+    return {each.name: part for each, part in zip(plain + others, parts, strict=True)}
 
-    def _discrete(self, variable: Variable, table: Table, shares: Array, cloud: Cloud) -> Array:
-        def mean_at(level: Any, alternative: int | None) -> Array:
-            design = self.data.encode(
-                changes.set_to(self.data, table, variable.name, level, alternative)
-            )
-            logs = probabilities.log_probabilities(design, self.layout, cloud)
-            values = np.where(table.available, logs, 0.0) if self.of_log else np.exp(logs)
-            return np.einsum("snl,nl->sl", values, shares)
 
-        alternatives = range(len(self.layout.classes)) if variable.is_attribute else [None]
-        means = np.array([[mean_at(level, j) for j in alternatives] for level in variable.levels])
-        return np.moveaxis((means[1:] - means[0]).reshape(-1, *means.shape[2:]), 0, 2)
+def _move(
+    data: ChoiceData, table: Table, variable: Variable, relative: bool
+) -> tuple[TermSlopes, Array]:
+    """How the terms move with a variable, and for which of its effects they do so infinitely."""
+    slopes = derivatives.term_slopes(data, table, variable)
+    values = slopes.values
+    if relative:
+        inputs = np.nan_to_num(table.column(variable.name)).reshape(len(values), -1, 1)
+        values = np.where(inputs == 0, 0.0, values) * inputs
+    if (is_steep := np.isinf(values)).any():
+        values = np.where(is_steep, 0.0, values)
+    return replace(slopes, values=values), is_steep.max(axis=(0, 2), initial=False)
+
+
+def _discrete(
+    averager: Averager, data: ChoiceData, table: Table, variable: Variable, reference: Label
+) -> Array:
+    """(S, L, E): by level, then by the alternative whose attribute moves."""
+
+    def at(level: Label, alternative: int | None) -> Quantity:
+        def summand(rows: Array | slice) -> summands.Probabilities:
+            some = changes.set_to(data, table.take(rows), variable.name, level, alternative)
+            return summands.Probabilities(data.encode(some), data.coefficients, averager.of_log)
+
+        return Quantity(summand)
+
+    found = []
+    for j in range(len(data.classes)) if variable.is_attribute else [None]:
+        base, others = at(reference, j), [x for x in variable.levels if x != reference]
+        found.append(np.concatenate([averager.average(at(x, j), base) for x in others], axis=2))
+    return np.stack(found, axis=3).reshape(*found[0].shape[:2], -1)

@@ -7,17 +7,14 @@ import pandas as pd
 
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, suggestion
-from mnpbridge.core.types import Array
-from mnpbridge.data.table import Table
-from mnpbridge.results import changes, probabilities
-from mnpbridge.results.cloud import Cloud
+from mnpbridge.results import changes, curves
 from mnpbridge.results.estimates import Estimates
 
 # Okabe and Ito's colours, which stay apart under colour blindness. Markers help beyond seven.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS, _DASHES = "osD^vPX<", ("-", "--", ":", "-.")
 _MOST_TERMS, _MOST_TRACES = 25, 8
-_GRID, _CURVE_CASES, _CURVE_DRAWS = 25, 200, 400
+_GRID = 25
 
 
 def canvas(ax: Any, size: tuple[float, float], rows: int = 1, columns: int = 1) -> tuple[Any, Any]:
@@ -73,7 +70,7 @@ def coefficients(frame: pd.DataFrame, alpha: float, terms: Any, ax: Any) -> Any:
 
 def effect(estimates: Estimates, term: str, alternative: Any, alpha: float, ax: Any) -> Any:
     """Average probabilities when one variable is set to each of its values in turn."""
-    data, cloud = estimates.spec.data, estimates.cloud
+    data = estimates.spec.data
     variable = changes.find(changes.variables_of(data), term)
     moved, values = None, data.table.column(term)
     if variable.is_attribute:
@@ -82,21 +79,7 @@ def effect(estimates: Estimates, term: str, alternative: Any, alpha: float, ax: 
         moved = data.classes.index(label)
         values, term = values[moved :: len(data.classes)], f"{term} of {label}"
     grid = variable.levels or np.linspace(np.nanmin(values), np.nanmax(values), _GRID)
-    if not cloud.step:
-        cloud = cloud.take(slice(None, None, -(-len(cloud) // _CURVE_DRAWS)))
-
-    def curves(table: Table, weights: Array, values: Cloud) -> Array:
-        tables = (changes.set_to(data, table, variable.name, value, moved) for value in grid)
-        logs = (
-            probabilities.log_probabilities(data.encode(each), data.coefficients, values)
-            for each in tables
-        )
-        return np.stack(
-            [np.average(np.exp(each), axis=1, weights=weights) for each in logs], axis=2
-        )
-
-    averages = cloud.averages(curves, data.table, data.weights, _CURVE_CASES)
-    mean, _, lower, upper = np.clip(cloud.spread(averages, alpha), 0, 1)
+    mean, _, lower, upper = curves.along(estimates, variable.name, grid, moved, alpha)
     figure, (ax, *_) = canvas(ax, (7, 4))
     for i, label in enumerate(data.classes):
         colour = COLOURS[i % len(COLOURS)]

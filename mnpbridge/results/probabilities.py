@@ -10,11 +10,15 @@ from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.orthant import batch
 from mnpbridge.problem.contrasts import Contrasts
+from mnpbridge.results import simulation
 from mnpbridge.results.cloud import Cloud
 from mnpbridge.results.estimates import Estimates
+from mnpbridge.results.simulation import Points
 
 # An alternative on offer keeps a positive probability, however far out its case lies.
-_LOWEST_LOG = -690.0
+_LOWEST = float(np.exp(-690.0))
+# A prediction takes more points than usual, where the fit calls for them, up to this time.
+_PRECISE_SECONDS = 2.0
 _TASK_SECONDS = 0.02
 _TASK_CELLS = 2**19
 
@@ -22,6 +26,22 @@ _TASK_CELLS = 2**19
 def effort_for(cloud: Cloud) -> batch.Effort:
     """Few points where their errors average out over draws."""
     return batch.AVERAGED if len(cloud) > 1 and not cloud.step else batch.SUMMED
+
+
+def usual_points(cloud: Cloud) -> Points:
+    """They change from draw to draw, but a case's result does not depend on its row."""
+    return Points(effort_for(cloud).least, draws=np.arange(len(cloud)) * (not cloud.step))
+
+
+def precise_points(estimates: Estimates, seconds: float = np.inf) -> Points:
+    """For one value of the parameters: as many as the fit's precision needs and `seconds` allow."""
+    data = estimates.spec.data
+    number, dim = simulation.points_for(data.weights.sum()), len(data.coefficients.others)
+    while number > batch.SUMMED.least and (
+        len(data.classes) * batch.seconds_each(dim, Points(number).effort) > seconds
+    ):
+        number //= 2
+    return Points(number)
 
 
 def seconds_each(layout: Coefficients, cloud: Cloud) -> float:
@@ -38,49 +58,81 @@ def by_rows(
     return np.concatenate(list(progress.track(found, name, len(parts))))
 
 
-def predictive(estimates: Estimates, design: Design) -> Array:
+def predictive(estimates: Estimates, design: Design, seconds: float = _PRECISE_SECONDS) -> Array:
     """(n, L) posterior predictive probabilities; for maximum likelihood, those at the estimate."""
-    layout = estimates.spec.data.coefficients
+    layout, points = (
+        estimates.spec.data.coefficients,
+        precise_points(estimates, seconds / len(design)),
+    )
     if estimates.predicts_as_gaussian:
         each = len(layout.classes) * batch.seconds_each(len(layout.others)) + 1e-9 * layout.size
-        return by_rows(design, each, "Predicting", lambda some: _gaussian(estimates, some))
-    cloud = estimates.cloud.central() if estimates.is_mle else estimates.cloud
+        found = by_rows(design, each, "Predicting", lambda some: _gaussian(estimates, some, points))
+    else:
+        cloud = estimates.cloud.central() if estimates.is_mle else estimates.cloud
+        points = points if estimates.is_mle else usual_points(cloud)
 
-    def average(some: Design) -> Array:
-        return np.exp(log_probabilities(some, layout, cloud)).mean(axis=0)
+        def average(some: Design) -> Array:
+            return np.exp(log_probabilities(some, layout, cloud, points)).mean(axis=0)
 
-    return by_rows(design, len(cloud) * seconds_each(layout, cloud), "Predicting", average)
+        found = by_rows(design, len(cloud) * seconds_each(layout, cloud), "Predicting", average)
+    return np.maximum(found, _LOWEST * design.offered())
 
 
-def log_probabilities(design: Design, layout: Coefficients, cloud: Cloud) -> Array:
+def log_probabilities(
+    design: Design, layout: Coefficients, cloud: Cloud, points: Points | None = None
+) -> Array:
     """(S, n, L) at each value of the parameters; −∞ for an alternative that is not on offer."""
+    points = usual_points(cloud) if points is None else points
     logs = np.empty((len(cloud), len(design), len(layout.classes)))
     for rows in parallel.slices(len(cloud), _TASK_CELLS / logs[0].size):
-        for chosen, (_, cases) in enumerate(_each_choice(design, layout, cloud, rows)):
-            logs[rows, :, chosen] = batch.log_prob(cases, effort_for(cloud)).reshape(
-                -1, len(design)
-            )
+        for chosen, (_, cases) in enumerate(_each_choice(design, layout, cloud, rows, points)):
+            logs[rows, :, chosen] = batch.log_prob(cases, points.effort).reshape(-1, len(design))
     return _normalised(logs, design)
 
 
 def log_slopes(
-    design: Design, layout: Coefficients, cloud: Cloud, rows: slice
+    design: Design, layout: Coefficients, cloud: Cloud, rows: slice, points: Points
 ) -> tuple[Array, Array]:
     """Log probabilities (S, n, L) and their derivatives in the utilities (S, n, L, L)."""
     shape = (rows.stop - rows.start, len(design))
     logs = np.empty((*shape, len(layout.classes)))
     slopes = np.empty((*logs.shape, len(layout.classes)))
-    for chosen, (contrasts, cases) in enumerate(_each_choice(design, layout, cloud, rows)):
-        log_prob, gradient = batch.gradients(cases, effort_for(cloud))
-        matrices = np.insert(
-            contrasts.matrices, layout.base, -contrasts.matrices.sum(axis=2), axis=2
-        )
-        by_case = gradient.reshape(*shape, -1).swapaxes(0, 1) @ contrasts.by_case(matrices)
+    for chosen, (contrasts, cases) in enumerate(_each_choice(design, layout, cloud, rows, points)):
+        log_prob, gradient = batch.gradients(cases, points.effort)
+        by_case = _in_utilities(gradient.reshape(*shape, -1).swapaxes(0, 1), contrasts, layout)
         logs[:, :, chosen], slopes[:, :, chosen] = log_prob.reshape(shape), by_case.swapaxes(0, 1)
     logs = _normalised(logs, design)
-    if len(layout.others) > 3:  # The derivative of normalising, which only simulation needs.
-        slopes -= np.einsum("snl,snlj->snj", np.exp(logs), slopes)[:, :, None]
-    return logs, slopes
+    return logs, _normalised_slopes(logs, slopes)
+
+
+def log_bends(
+    design: Design, layout: Coefficients, centre: Cloud, points: Points
+) -> tuple[Array, Array, Array]:
+    """At one value: log probabilities (n, L), their derivatives, and the second (n, L, L, L)."""
+    logs, slopes, bends = (np.empty((len(design), *[len(layout.classes)] * k)) for k in (1, 2, 3))
+    choices = _each_choice(design, layout, centre, slice(0, 1), points)
+    for chosen, (contrasts, cases) in enumerate(choices):
+        logs[:, chosen], gradient, hessian = batch.derivatives(cases, points.effort)
+        slopes[:, chosen] = _in_utilities(gradient[:, None], contrasts, layout)[:, 0]
+        half = _in_utilities(hessian, contrasts, layout).swapaxes(1, 2)
+        bends[:, chosen] = _in_utilities(half, contrasts, layout)
+    logs = _normalised(logs, design)
+    return logs, _normalised_slopes(logs, slopes), bends
+
+
+def _in_utilities(derivatives: Array, contrasts: Contrasts, layout: Coefficients) -> Array:
+    """Derivatives (n, k, d) in the margins, as (n, k, L) in the utilities."""
+    matrices = np.insert(contrasts.matrices, layout.base, -contrasts.matrices.sum(axis=2), axis=2)
+    if (contrasts.pattern == contrasts.pattern[0]).all():
+        return np.tensordot(derivatives, matrices[contrasts.pattern[0]], 1)
+    return derivatives @ contrasts.by_case(matrices)
+
+
+def _normalised_slopes(logs: Array, slopes: Array) -> Array:
+    """With the derivative of normalising, which only simulation needs."""
+    if logs.shape[-1] > 4:
+        slopes -= np.einsum("...l,...lj->...j", np.exp(logs), slopes)[..., None, :]
+    return slopes
 
 
 def _contrasts(design: Design, layout: Coefficients, chosen: int) -> Contrasts:
@@ -90,13 +142,12 @@ def _contrasts(design: Design, layout: Coefficients, chosen: int) -> Contrasts:
 
 
 def _each_choice(
-    design: Design, layout: Coefficients, cloud: Cloud, rows: slice
+    design: Design, layout: Coefficients, cloud: Cloud, rows: slice, points: Points
 ) -> list[tuple[Contrasts, batch.Batch]]:
     """For each class, the orthant problems of choosing it."""
     some = cloud.take(rows)
     utilities = layout.from_base(design.utilities(some.beta, layout))
-    # The points change from draw to draw, but a case's result does not depend on its row.
-    keys = np.repeat(np.arange(len(cloud))[rows] * (not cloud.step), len(design))
+    keys = points.keys(cloud, rows, len(design))
     all_contrasts = (_contrasts(design, layout, chosen) for chosen in range(len(layout.classes)))
     return [
         (each, each.orthants(each.all_margins(utilities), each.noise(some.error_covs), keys))
@@ -104,7 +155,7 @@ def _each_choice(
     ]
 
 
-def _gaussian(estimates: Estimates, design: Design) -> Array:
+def _gaussian(estimates: Estimates, design: Design, points: Points) -> Array:
     """With Gaussian coefficients the utilities are Gaussian too, only wider."""
     spec, layout, count = estimates.spec, estimates.spec.data.coefficients, len(design)
     classes = len(layout.others)
@@ -119,12 +170,13 @@ def _gaussian(estimates: Estimates, design: Design) -> Array:
         )
         contrasts = choice.contrasts
         total = contrasts.margin_cov(cov) + contrasts.by_case(choice.noise)
-        logs[:, chosen] = batch.log_prob(choice.orthants(contrasts.margins(mean), total))
+        cases = choice.orthants(contrasts.margins(mean), total)
+        logs[:, chosen] = batch.log_prob(cases, points.effort)
     return np.exp(_normalised(logs, design))
 
 
 def _normalised(logs: Array, design: Design) -> Array:
-    logs = np.maximum(logs, _LOWEST_LOG)
+    logs = np.maximum(logs, -1e300)
     if design.available is not None:
         logs = np.where(design.available, logs, -np.inf)
     return logs - np.log(np.exp(logs) @ np.ones(logs.shape[-1]))[..., None]

@@ -1,0 +1,197 @@
+"""What effects and curves add up over the cases: probabilities, and their derivatives.
+
+Each gives its weighted sum at any values of the parameters, as (S, L, E) for L classes and E
+effects, and the gradient of that sum at one value.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mnpbridge.core import parallel
+from mnpbridge.core.types import Array
+from mnpbridge.data.design import Coefficients, Design
+from mnpbridge.results import probabilities
+from mnpbridge.results.cloud import Cloud
+from mnpbridge.results.simulation import Points
+
+_TASK_CELLS = 2**18
+
+
+class Tangent(NamedTuple):
+    """A sum at one value of the parameters."""
+
+    value: Array  # (L, E)
+    gradient: Array  # (L, E, Q) in the coefficients
+    logs: Array  # (n, L) the cases' log probabilities
+
+
+class Summand(Protocol):
+    """For some cases. `shares`, (n, L), is the weight of each in each class's sum."""
+
+    @property
+    def design(self) -> Design:
+        """The cases."""
+
+    def take(self, rows: Array | slice) -> "Summand":
+        """For some of the cases."""
+
+    def total(self, shares: Array, cloud: Cloud, points: Points) -> Array:
+        """(S, L, E)"""
+
+    def tangent(self, shares: Array, centre: Cloud, points: Points) -> Tangent:
+        """At a cloud of one value."""
+
+    def loads(self, size: Array) -> Array:
+        """(n, k): up to a factor for each column, how much the cases carry of the effects.
+
+        `size`, (Q,), is how large the coefficients are.
+        """
+
+
+@dataclass(frozen=True)
+class Probabilities:
+    """The probabilities, in units of exp(`log_unit`); or their logs."""
+
+    design: Design
+    layout: Coefficients
+    of_log: bool = False
+    log_unit: Array | float = 0.0
+
+    def take(self, rows: Array | slice) -> "Probabilities":
+        """For some of the cases."""
+        return replace(self, design=self.design.take(rows))
+
+    def total(self, shares: Array, cloud: Cloud, points: Points) -> Array:
+        """(S, L, 1)"""
+        logs = probabilities.log_probabilities(self.design, self.layout, cloud, points)
+        return np.einsum("snl,nl->sl", self._scaled(logs), shares)[:, :, None]
+
+    def tangent(self, shares: Array, centre: Cloud, points: Points) -> Tangent:
+        """At a cloud of one value."""
+        found = probabilities.log_slopes(self.design, self.layout, centre, slice(0, 1), points)
+        logs, slopes = (each[0] for each in found)
+        values = shares * self._scaled(logs)
+        slopes *= (shares if self.of_log else values)[:, :, None]
+        gradient = _pulled(self.design, self.layout, slopes)
+        return Tangent(values.sum(axis=0)[:, None], gradient[:, None], logs)
+
+    def loads(self, size: Array) -> Array:
+        """All cases alike."""
+        return np.ones((len(self.design), 1))
+
+    def _scaled(self, logs: Array) -> Array:
+        if self.of_log:
+            return np.where(self.design.offered(), logs, 0.0)
+        return np.exp(logs - self.log_unit)
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """Of the probabilities or their logs: first in plain covariates, then in other variables."""
+
+    design: Design
+    layout: Coefficients
+    of_log: bool
+    columns: Array  # the plain covariates among the case terms
+    relative: bool  # whether their changes are relative
+    moves: tuple[Design, ...]  # how the terms move with each other variable
+    by_alternative: tuple[bool, ...]
+
+    def take(self, rows: Array | slice) -> "Derivatives":
+        """For some of the cases."""
+        moves = tuple(each.take(rows) for each in self.moves)
+        return replace(self, design=self.design.take(rows), moves=moves)
+
+    def total(self, shares: Array, cloud: Cloud, points: Points) -> Array:
+        """(S, L, E)"""
+        found = []
+        for rows in parallel.slices(len(cloud), _TASK_CELLS / (shares.size * shares.shape[1])):
+            logs, slopes = probabilities.log_slopes(self.design, self.layout, cloud, rows, points)
+            slopes *= (shares if self.of_log else shares * np.exp(logs))[..., None]
+            found.append(self._chained(slopes, cloud.beta[rows]))
+        return np.concatenate(found)
+
+    def tangent(self, shares: Array, centre: Cloud, points: Points) -> Tangent:
+        """At a cloud of one value."""
+        design, layout, beta = self.design, self.layout, centre.beta
+        logs, slopes, bends = probabilities.log_bends(design, layout, centre, points)
+        if not self.of_log:
+            shares = shares * np.exp(logs)
+            bends += slopes[:, :, :, None] * slopes[:, :, None, :]
+        slopes *= shares[:, :, None]
+        bends *= shares[:, :, None, None]
+        gradients = [self._plain_gradient(slopes, bends, beta[0])]
+        for move, by_alternative in zip(self.moves, self.by_alternative, strict=True):
+            moved = move.utilities(beta, layout)[0]
+            if by_alternative:
+                own = slopes[:, :, :, None] * np.eye(len(layout.classes))
+                through = bends * moved[:, None, :, None]
+            else:
+                own, through = (
+                    slopes[:, :, None],
+                    np.einsum("nljk,nj->nlk", bends, moved)[:, :, None],
+                )
+            gradients.append(_pulled(move, layout, own) + _pulled(design, layout, through))
+        return Tangent(self._chained(slopes[None], beta)[0], np.hstack(gradients), logs)
+
+    def loads(self, size: Array) -> Array:
+        """How far each variable moves the utilities, if no terms cancel."""
+        found = [np.abs(self._inputs())] if len(self.columns) else []
+        for move, by_alternative in zip(self.moves, self.by_alternative, strict=True):
+            parts = (np.abs(part) for part in (move.case, move.shared, move.specific))
+            moved = Design(*parts, None).utilities(size[None], self.layout)[0]  # type: ignore[call-arg,arg-type]
+            found.append(moved if by_alternative else moved.sum(axis=1, keepdims=True))
+        return np.hstack(found)
+
+    def _inputs(self) -> Array:
+        if self.relative:
+            return self.design.case[:, self.columns]
+        return np.ones((len(self.design), 1))
+
+    def _totals(self, slopes: Array) -> Array:
+        """(S, L, J, 1 or E): the sums that the plain covariates' coefficients multiply."""
+        count, cases, classes, _ = slopes.shape
+        inputs = self._inputs()
+        totals = (inputs.T @ slopes.reshape(count, cases, -1)).swapaxes(1, 2)
+        return totals.reshape(count, classes, classes, inputs.shape[1])[:, :, self.layout.others]
+
+    def _chained(self, slopes: Array, beta: Array) -> Array:
+        """The chain rule, from weighted derivatives (S, n, L, L) in the utilities."""
+        at = self.layout.case_at[:, self.columns]
+        found = [(self._totals(slopes) * beta[:, None, at]).sum(axis=2)]
+        for move, by_alternative in zip(self.moves, self.by_alternative, strict=True):
+            each = np.einsum("snlj,snj->slj", slopes, move.utilities(beta, self.layout))
+            found.append(each if by_alternative else each.sum(axis=2, keepdims=True))
+        return np.concatenate(found, axis=2)
+
+    def _plain_gradient(self, slopes: Array, bends: Array, beta: Array) -> Array:
+        design, layout = self.design, self.layout
+        at = layout.case_at[:, self.columns]
+        if not at.size:
+            return np.zeros((len(layout.classes), 0, layout.size))
+        moved = np.insert(beta[at], layout.base, 0.0, axis=0).T  # (E, L)
+        if self.relative:
+            # The second derivatives are symmetric, so either axis may meet the coefficients.
+            through = np.tensordot(bends, moved, (3, 1)) * self._inputs()[:, None, None]
+            gradient = _pulled(design, layout, through.swapaxes(2, 3))
+        else:
+            gradient = moved @ _pulled(design, layout, bends)
+        gradient[:, np.arange(at.shape[1]), at] += self._totals(slopes[None])[0]
+        return gradient
+
+
+def _pulled(design: Design, layout: Coefficients, weights: Array) -> Array:
+    """(..., Q): the gradient of the sum of the utilities times `weights`, (n, ..., L)."""
+    count, *shape, classes = weights.shape
+    weights = weights.reshape(count, -1, classes)
+    gradient = np.empty((weights.shape[1], layout.size))
+    by_class = weights.reshape(count, -1).T @ design.case
+    by_class = by_class.reshape(len(gradient), classes, design.case.shape[1])
+    gradient[:, layout.case_at] = by_class[:, layout.others]
+    if layout.shared_terms:
+        gradient[:, layout.shared_at] = np.tensordot(weights, design.shared, ([0, 2], [0, 1]))
+    for j in range(classes if layout.specific_terms else 0):
+        gradient[:, layout.specific_at[j]] = weights[:, :, j].T @ design.specific[:, j]
+    return gradient.reshape(*shape, layout.size)
