@@ -8,10 +8,8 @@ import pandas as pd
 
 from mnpbridge.core import checks, parallel
 from mnpbridge.core.errors import AccuracyWarning, warn
-from mnpbridge.core.types import Array
 from mnpbridge.data.choices import NewCases
-from mnpbridge.data.design import Design
-from mnpbridge.results import probabilities
+from mnpbridge.results import intervals, probabilities
 from mnpbridge.results.cloud import Spread
 from mnpbridge.results.estimates import Estimates
 
@@ -43,24 +41,13 @@ class Prediction:
         like `predict()`.
         """
         checks.tail_levels(alpha)
-        mean, (_, complete, design) = self.predicted, self._cases
-        values = np.full((len(mean), len(Spread._fields), mean.shape[1]), np.nan)
+        (index, complete, design), classes = self._cases, self._estimates.spec.data.class_index
+        values = np.full((len(index), len(Spread._fields), len(classes)), np.nan)
         if complete.any():
             with parallel.serial_blas():
-                values[complete] = self._spread(design, alpha)
-        values[:, 0] = mean
-        frames = [pd.DataFrame(part, mean.index, mean.columns) for part in values.swapaxes(0, 1)]
+                values[complete] = intervals.of_probabilities(self._estimates, design, alpha)
+        frames = [pd.DataFrame(part, index, classes) for part in values.swapaxes(0, 1)]
         return pd.concat(frames, axis=1, keys=Spread._fields, names=["statistic", "alternative"])
-
-    def _spread(self, design: Design, alpha: float) -> Array:
-        layout, cloud = self._estimates.spec.data.coefficients, self._estimates.cloud
-
-        def spread(some: Design) -> Array:
-            values = np.exp(probabilities.log_probabilities(some, layout, cloud))
-            return np.clip(np.stack(cloud.spread(values, alpha), axis=1), 0.0, 1.0)
-
-        each = len(cloud) * probabilities.seconds_each(layout, cloud)
-        return probabilities.by_rows(design, each, "Intervals", spread)
 
 
 def confusion(estimates: Estimates, predicted: pd.DataFrame) -> pd.DataFrame:
