@@ -195,9 +195,13 @@ class MNProbitResults(tables.Displayable):
         return effects.marginal_effects(self._estimates, at, method, variables)
 
     @serial_blas()
-    def wtp(self, price: str) -> wtp.WillingnessToPay:
-        """−β/β_price for every other coefficient, with quantile intervals."""
-        return wtp.willingness_to_pay(self._estimates, price)
+    def wtp(self, price: str, *, at: str | Mapping[str, Any] = "mean") -> wtp.WillingnessToPay:
+        """The rise in `price` that offsets one more unit of each term, with quantile intervals.
+
+        `price` is an attribute of the table, which counts through all the terms that it enters;
+        or the name of one term, for ratios to its coefficient. `at` is as in `get_margeff`.
+        """
+        return wtp.willingness_to_pay(self._estimates, price, at)
 
     @property
     def log_evidence(self) -> float:

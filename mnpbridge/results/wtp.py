@@ -1,28 +1,34 @@
-"""Willingness to pay: coefficients in units of the price."""
+"""Willingness to pay: changes in utility, in units of the price."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mnpbridge.core import checks
-from mnpbridge.core.errors import AccuracyWarning, DataError, suggestion, warn
+from mnpbridge.core.errors import AccuracyWarning, DataError, DataWarning, listing, warn
 from mnpbridge.core.types import Array
-from mnpbridge.results import tables
+from mnpbridge.data.design import SHARED, pair_index
+from mnpbridge.results import changes, ratios, tables
 from mnpbridge.results.estimates import Estimates
+from mnpbridge.results.tradeoffs import Point, Tradeoffs
 
 
 @dataclass(frozen=True, repr=False)
 class WillingnessToPay(tables.Displayable):
-    """−β/β_price: the rise in price that offsets one more unit of each term.
+    """−(∂U/∂x)/(∂U/∂price): the rise in price that offsets one more unit of x.
 
     A ratio of two uncertain numbers has no mean, so the estimate is its median.
     """
 
-    _ratios: Array  # (S, Q − 1)
+    _ratios: Array  # (S, rows)
     _centre: Array
     _index: pd.Index
     _price: str
+    _place: str = "any"
+    _notes: tuple[str, ...] = ()
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The columns `median`, `lower` and `upper`."""
@@ -33,29 +39,78 @@ class WillingnessToPay(tables.Displayable):
         """A block for each class, and one for the shared terms."""
         blocks, notes = tables.blocks(self.summary_frame(alpha), alpha, is_mle=False)
         meaning = f"Each value is the rise in {self._price} that offsets one more unit of the term."
-        return tables.Report(
-            "Willingness to Pay", [("Price", self._price)], blocks, [meaning, *notes]
-        )
+        header = [("Price", self._price), ("At", self._place)]
+        return tables.Report("Willingness to Pay", header, blocks, [meaning, *self._notes, *notes])
 
 
-def willingness_to_pay(estimates: Estimates, price: str) -> WillingnessToPay:
-    """Ratios to the shared coefficient of `price`."""
-    layout = estimates.spec.data.coefficients
-    if price not in layout.shared_terms:
-        hint = suggestion(price, layout.shared_terms) if layout.shared_terms else "This has none."
-        raise DataError(
-            f"The price must be a term with a shared coefficient, and {price!r} is not. {hint}"
-        )
-    at = layout.shared_at[list(layout.shared_terms).index(price)]
+def willingness_to_pay(estimates: Estimates, price: str, at: Any) -> WillingnessToPay:
+    """For an attribute of the table, or else for one term."""
+    tradeoffs = Tradeoffs(estimates.spec.data, price)
+    own = tradeoffs.point(at, pooled=False)
+    pooled = tradeoffs.point(at, pooled=True) if at in ("mean", "median") else own
     count = len(estimates.theta_draws) if estimates.has_quantiles else 20_000
     beta = estimates.sample(count, np.random.default_rng(estimates.key)).beta
-    if (positive := (beta[:, at] > 0).mean()) > 0.025:
+    beta = np.vstack([beta, estimates.mean])
+    labels, found, rising = [*estimates.spec.data.classes, SHARED], [], {}
+    codes: list[int] = []
+    names: list[str] = []
+    for code, label in enumerate(labels):
+        point, alternative = (own, code) if code < len(labels) - 1 else (pooled, None)
+        rows, slope, weights = tradeoffs.rows(point, alternative)
+        if rows:
+            values, rising[label] = ratios.averages(beta, list(rows.values()), slope, weights)
+            found.append(-values)
+            codes, names = codes + [code] * len(rows), names + list(rows)
+    if not found:
+        raise DataError(f"The model has no term but those of {price!r}, so nothing to pay for.")
+    values, index = np.hstack(found), pair_index(labels, np.array(codes), names)
+    _check(price, index, np.isnan(values[-1]), rising, tradeoffs.is_common)
+    centre = values[-1] if estimates.is_mle else np.median(values[:-1], axis=0)
+    notes = _notes(tradeoffs, at, pooled)
+    return WillingnessToPay(values[:-1], centre, index, price, changes.place(at), notes)
+
+
+def _check(
+    price: str, index: pd.Index, is_void: Array, rising: dict[Any, float], is_common: bool
+) -> None:
+    cause = (
+        f"utility's derivative in {price!r} is zero for some of the cases, or a derivative is "
+        "infinite. Choose other values with at=."
+    )
+    if is_void.all():
+        raise DataError(f"There is no willingness to pay: {cause}")
+    if is_void.any():
+        warn(f"The rows {listing(index[is_void])} are NaN: {cause}", DataWarning)
+    if wrong := [label for label, share in rising.items() if share > 0.025]:
+        where = "" if is_common and len(wrong) == len(rising) else f" for {listing(wrong)}"
         warn(
-            f"The coefficient of {price!r} is positive with probability {positive:.0%}, so these "
-            "ratios do not measure a willingness to pay.",
+            f"Utility's slope in {price!r} is positive with probability {max(rising.values()):.0%}"
+            f"{where}, at some or all of the values in at=, so these ratios do not measure a "
+            "willingness to pay.",
             AccuracyWarning,
         )
-    ratios = -np.delete(beta, at, axis=1) / beta[:, [at]]
-    at_estimate = -np.delete(estimates.mean, at) / estimates.mean[at]
-    centre = at_estimate if estimates.is_mle else np.median(ratios, axis=0)
-    return WillingnessToPay(ratios, centre, layout.index.delete(at), price)
+
+
+def _notes(tradeoffs: Tradeoffs, at: Any, pooled: Point) -> tuple[str, ...]:
+    """Say what the numbers depend on, and where those variables stand."""
+    relevant, values = tradeoffs.relevant(pooled), {}
+    if not relevant:
+        return ("These are ratios of coefficients, and so the same at all values.",)
+    for each in relevant:
+        if isinstance(at, Mapping) and each.name in at:
+            values[each.name] = str(at[each.name])
+        elif at in ("mean", "median") and not each.levels:
+            values[each.name] = f"{pooled.table.column(each.name)[0]:.6g}"
+    notes = []
+    if values:
+        notes.append(f"Evaluated at {', '.join(f'{x} = {value}' for x, value in values.items())}.")
+    if isinstance(at, str) and any(each.is_attribute for each in relevant if each.name in values):
+        notes.append(f"An alternative's rows use its own {at} of each attribute instead.")
+    if observed := [each.name for each in relevant if each.name not in values]:
+        notes.append(f"The ratios are averaged over the observed {listing(observed)}.")
+    if pooled.wholes:
+        notes.append(
+            f"The rows of {listing(pooled.wholes)} go through all the variable's terms. Do not add "
+            "the rows of those terms to them."
+        )
+    return tuple(notes)
