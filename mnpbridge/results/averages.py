@@ -128,7 +128,8 @@ class Averager:
             return value, slopes, (logs, expansion.reach(summand.design, logs), summand.loads(size))
 
         cells = classes**2 * max(classes, quantity.effects)
-        parts = parallel.slices(count, np.clip(2**21 / cells, 128, 2**14))
+        seconds = probabilities.seconds_each(self.layout, expansion.centre)
+        parts = parallel.slices(count, np.clip(min(2**21 / cells, 0.1 / seconds), 128, 2**14))
         value, slopes, by_case = np.zeros(()), np.zeros(()), []
         for found in progress.track(parallel.imap(survey, parts), "Effects", len(parts)):
             value, slopes = value + found[0], slopes + found[1]

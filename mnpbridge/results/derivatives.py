@@ -23,7 +23,7 @@ _FIRST_STEP = np.pi / 3000
 _LEAST_FIRST_STEP, _LEAST_STEP = 1.1e-6, 4e-12
 _SHRINK, _MOST_STEPS = 16, 14
 # Extrapolation leaves a small part of the gap between two steps.
-_AGREEMENT = 1e-5
+_AGREEMENT, _SMOOTH = 1e-5, 1e-2
 _ROUNDING = 8 * np.finfo(float).eps
 
 
@@ -122,7 +122,7 @@ class _Ladder:
         columns = np.flatnonzero(((terms[0] != here) | (terms[1] != here)).any(axis=(0, 1)))
         here = here[:, :, columns]
         before = _rung(values, here, points, [each[:, :, columns] for each in terms])
-        slopes, cases = before.slope.copy(), np.arange(len(values))
+        slopes, best, cases = before.slope.copy(), before.slope, np.arange(len(values))
         errors, is_open = np.full(here.shape, np.inf), np.ones(here.shape, bool)
         for number in range(1, _MOST_STEPS):
             step, points, terms = self._neighbours(table, values, step / _SHRINK)
@@ -130,23 +130,24 @@ class _Ladder:
             gap, size = rung.slope - before.slope, np.abs(rung.left) + np.abs(rung.right)
             slack = _AGREEMENT * size + rung.rounding
             # Both steps can straddle a narrow bump, but the smaller one then finds a sharper bend.
-            bends = np.abs(rung.right - rung.left) > np.abs(before.right - before.left) + slack
-            agrees = (np.abs(gap) <= slack) & ~bends
-            error = np.abs(gap) / np.maximum(size, 1e-300)
-            # A function that rounds within itself gets worse again, and keeps the slope it had.
-            is_open &= ~((errors < 1e-2) & (error > errors) & (error < 0.3))
+            bend = np.abs(rung.right - rung.left)
+            agrees = (np.abs(gap) <= slack) & (bend <= np.abs(before.right - before.left) + slack)
+            error = np.maximum(np.abs(gap), bend) / np.where(size > 0, size, np.nan)
+            best, errors = np.where(error < errors, rung.slope, best), np.fmin(error, errors)
             is_last = (step < _LEAST_STEP * np.abs(values))[:, :, None] & (number > 1)
             is_last |= number == _MOST_STEPS - 1
             found = np.where(
                 is_last & ~agrees, rung.limit(before), rung.slope + gap / (_SHRINK**2 - 1)
             )
+            # A function that rounds within itself turns to steps, after a stretch that was smooth.
+            found = np.where((errors < _SMOOTH) & ((size == 0) | ~agrees), best, found)
             slopes[cases] = np.where(is_open, found, slopes[cases])
             is_open &= ~agrees & ~is_last
             if not len(rest := np.flatnonzero(is_open.any(axis=(1, 2)))):
                 break
-            table, before, errors = table.take(rest), rung.take(rest), error[rest]
-            cases, values, step, here, is_open = (
-                each[rest] for each in (cases, values, step, here, is_open)
+            table, before = table.take(rest), rung.take(rest)
+            cases, values, step, here, is_open, best, errors = (
+                each[rest] for each in (cases, values, step, here, is_open, best, errors)
             )
         return columns, slopes
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Design
+from mnpbridge.orthant import batch
 from mnpbridge.results import probabilities, simulation
 from mnpbridge.results.cloud import Cloud, probit_spread
 from mnpbridge.results.estimates import Estimates
@@ -48,7 +49,8 @@ def _first_order(expansion: Expansion, design: Design, points: Points) -> tuple[
     moves = design.utilities(expansion.shifts, layout).swapaxes(0, 1)
     changes = (moves @ slopes[0].swapaxes(1, 2)).swapaxes(0, 1)
     if expansion.error_shifts.size:
-        by_cov = expansion.by_error_cov(partial(_finite_logs, design, expansion, points=points))
+        fewer = Points(max(points.number // 8, batch.SUMMED.least))
+        by_cov = expansion.by_error_cov(partial(_finite_logs, design, expansion, points=fewer))
         changes += np.tensordot(expansion.error_shifts, by_cov, 1)
     return logs[0], np.where(design.offered(), changes, 0.0)
 

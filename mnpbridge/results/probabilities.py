@@ -60,16 +60,16 @@ def by_rows(
 
 def predictive(estimates: Estimates, design: Design, seconds: float = _PRECISE_SECONDS) -> Array:
     """(n, L) posterior predictive probabilities; for maximum likelihood, those at the estimate."""
-    layout, points = (
-        estimates.spec.data.coefficients,
-        precise_points(estimates, seconds / len(design)),
-    )
+    layout, seconds = estimates.spec.data.coefficients, seconds / len(design)
+    points = precise_points(estimates, seconds)
     if estimates.predicts_as_gaussian:
         each = len(layout.classes) * batch.seconds_each(len(layout.others)) + 1e-9 * layout.size
         found = by_rows(design, each, "Predicting", lambda some: _gaussian(estimates, some, points))
     else:
         cloud = estimates.cloud.central() if estimates.is_mle else estimates.cloud
-        points = points if estimates.is_mle else usual_points(cloud)
+        if not estimates.is_mle:  # Errors average out over the draws, so each needs fewer points.
+            number = precise_points(estimates, seconds * 64 / len(cloud)).number // 64
+            points = usual_points(cloud)._replace(number=max(number, effort_for(cloud).least))
 
         def average(some: Design) -> Array:
             return np.exp(log_probabilities(some, layout, cloud, points)).mean(axis=0)
