@@ -95,6 +95,15 @@ def test_the_order_of_the_rows_does_not_choose_the_sample(sampling):
     assert_allclose(*(each.get_margeff().summary_frame() for each in (first, second)), rtol=1e-6)
 
 
+def test_the_number_of_threads_does_not_change_the_effects(sampling, monkeypatch):
+    results, found = fit("y ~ np.log(x) + rare", strained("lognormal", 40_000)), []
+    with_draws(results, 50)
+    for threads in "13":
+        monkeypatch.setenv("MNPBRIDGE_THREADS", threads)
+        found.append(results.get_margeff().summary_frame())
+    assert found[0].equals(found[1])
+
+
 def test_a_sample_that_cannot_grow_enough_warns(sampling, monkeypatch):
     results = fit("y ~ x + z", strained("rare class").query("y == 0 or z > 1"))
     monkeypatch.setattr(averages, "_MOST_SECONDS", 0)
