@@ -72,7 +72,8 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
         """(n, L) probabilities, with the columns in the order of `classes_`."""
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
-        return self.results_.predict(self._design(X)).to_numpy(copy=True)
+        with silenced(AccuracyWarning):
+            return self.results_.predict(self._design(X)).to_numpy(copy=True)
 
     def predict(self, X: Any) -> Array:
         """The most probable class of each row."""

@@ -138,6 +138,15 @@ def test_with_as_many_terms_as_cases_the_effects_are_not_left_to_ep():
     assert ((found.margeff - expected.margeff).abs() < 0.1 * expected.margeff_se).all()
 
 
+def test_ep_warns_of_the_fitted_cases_where_they_decide_much():
+    given = design(150, 141, 2)
+    results = mnp.MNProbit(given.y, given.x).fit("ep")
+    for call in (results.predict, results.get_margeff, lambda: results.predict(given.x[[70]])):
+        with pytest.warns(mnp.AccuracyWarning, match="fitted cases' own"):
+            call()
+    assert results.predict(design(5, 141, 2, seed=1).x).notna().all(axis=None)
+
+
 def test_a_rare_class_gets_skewed_intervals_draws_and_predictions(tmp_path):
     given = design(1200, 6, 3, constants=[0, 0, -2.4])
     results, (draws, weights) = model_of(given).fit(), truth_of(given)

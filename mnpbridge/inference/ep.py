@@ -67,7 +67,7 @@ def checked(
     diagnostics = {
         **found.diagnostics,
         "ep_error": verdict.sd_error,
-        "site_skewness": float(verdict.bounds.own.max()),
+        "skewed_cases": int(problem.weights[verdict.bounds.skewed_cases].sum()),
     }
     return replace(found, diagnostics=diagnostics, doubts=verdict.doubts), gaussian, verdict
 

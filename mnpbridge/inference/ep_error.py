@@ -26,6 +26,7 @@ _PLAIN_BOUND, _PLAIN_WALL, _PLAIN_SKEWNESS = 0.1, 0.015, 0.08
 _MENDED_SKEWNESS, _MENDED_SD, _MENDED_WALL = 0.35, 0.033, 0.2
 # Beyond this in some direction, the expansion itself fails, and may understate other errors.
 _BROKEN_SD = 0.15
+_SKEWED_SITE = 0.9
 _DIRECTIONS = 24
 _FEWEST_PROBES, _MOST_PROBES, _PROBING_WORK = 128, 4096, 4e9
 
@@ -42,6 +43,11 @@ class Bounds(NamedTuple):
     def largest(self) -> float:
         """The bound for all directions."""
         return float(np.linalg.eigvalsh(self.skewness)[-1])
+
+    @property
+    def skewed_cases(self) -> Array:
+        """Those whose own margins are about as skewed as a half-normal, or more."""
+        return np.unique(np.nonzero(self.own > _SKEWED_SITE)[0])
 
     def negligible(self, slack: float = 1.0) -> bool:
         """Whether the sites are Gaussian for all purposes."""

@@ -1,5 +1,6 @@
 """Labelled predictions."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,10 +9,15 @@ import pandas as pd
 
 from mnpbridge.core import checks, parallel
 from mnpbridge.core.errors import AccuracyWarning, warn
+from mnpbridge.core.types import Array
 from mnpbridge.data.choices import NewCases
+from mnpbridge.data.design import Design
 from mnpbridge.results import intervals, probabilities
 from mnpbridge.results.cloud import Spread
 from mnpbridge.results.estimates import Estimates
+
+# Fewer skewed cases than this share do not move an average.
+_NOTICEABLE_SHARE = 0.01
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,12 +65,33 @@ def confusion(estimates: Estimates, predicted: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(table, labels.rename("observed"), labels.rename("predicted"))
 
 
-def warn_if_too_diffuse(estimates: Estimates) -> None:
-    """With few cases to a coefficient, a fitted case's own margins are skewed, and EP's are not."""
-    problem = estimates.spec.problem
-    if estimates.posterior.method == "ep" and problem.constraints < 2 * problem.size:
+def warn_if_too_diffuse(estimates: Estimates, design: Design | None = None) -> None:
+    """A case that decides much by itself has skewed margins, and EP's are not.
+
+    That concerns averages over the fitted cases, and a `design` that holds any of them.
+    """
+    posterior, spec = estimates.posterior, estimates.spec
+    if posterior.method != "ep":
+        return
+    if "skewed_cases" in posterior.diagnostics:
+        least = _NOTICEABLE_SHARE * spec.data.weights.sum() if design is None else 0
+        is_skewed = posterior.diagnostics["skewed_cases"] > least
+    else:  # Older saved fits lack it.
+        is_skewed = spec.problem.constraints < 2 * spec.problem.size
+    if is_skewed and (design is None or np.isin(_marks(design), _marks(spec.data.design)).any()):
         warn(
-            "With so many coefficients, EP understates the probabilities of the fitted cases' own "
-            "classes; new cases are not affected. Use loo() to judge the fit, or method='mcmc'.",
+            "Single cases decide much here, as with so many coefficients or a term that rests on "
+            "one case. EP then understates the probabilities of the fitted cases' own classes, "
+            "and misplaces average effects; new cases are not affected. Use loo() to judge the "
+            "fit, or method='mcmc'.",
             AccuracyWarning,
         )
+
+
+def _marks(design: Design) -> Array:
+    """A number for each case, which only cases with the same terms share."""
+    parts = (design.case, design.shared, design.specific)
+    terms = np.hstack([part.reshape(len(design), math.prod(part.shape[1:])) for part in parts])
+    # Single precision forgives a transform's rounding.
+    bits = (terms.astype(np.float32) + 0.0).view(np.uint32)
+    return bits @ np.random.default_rng(0).integers(2**63, size=terms.shape[1], dtype=np.uint64)

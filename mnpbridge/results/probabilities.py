@@ -158,8 +158,7 @@ def _each_choice(
 def _gaussian(estimates: Estimates, design: Design, points: Points) -> Array:
     """With Gaussian coefficients the utilities are Gaussian too, only wider."""
     spec, layout, count = estimates.spec, estimates.spec.data.coefficients, len(design)
-    classes = len(layout.others)
-    identity = Contrasts(np.eye(classes)[None], np.array([classes]), np.zeros(count, np.int64))
+    identity = Contrasts.identity(len(layout.others), count)
     utilities = spec.basis.problem(design, layout, identity, spec.error_cov, np.ones(count))
     mean = utilities.margins(estimates.posterior.mean) + utilities.offset
     cov = utilities.project(estimates.posterior.cov) + spec.basis.unseen_utility_cov(design, layout)

@@ -165,11 +165,9 @@ class MNProbitResults(tables.Displayable):
 
     def get_prediction(self, data: Any = None) -> prediction.Prediction:
         """The probabilities of `predict`, whose `summary_frame()` adds their intervals."""
-        if data is None:
-            prediction.warn_if_too_diffuse(self._estimates)
-        return prediction.Prediction(
-            self._estimates, self._estimates.spec.data.new_cases(from_r(data))
-        )
+        cases = self._estimates.spec.data.new_cases(from_r(data))
+        prediction.warn_if_too_diffuse(self._estimates, cases.design)
+        return prediction.Prediction(self._estimates, cases)
 
     def pred_table(self) -> pd.DataFrame:
         """The fitted cases, counted by observed class (rows) and most probable class (columns)."""
@@ -192,6 +190,7 @@ class MNProbitResults(tables.Displayable):
         factors as observed), or a mapping that fixes some variables. `method` is "dydx", "eyex"
         (elasticities), "dyex" or "eydx". `variables` picks some.
         """
+        prediction.warn_if_too_diffuse(self._estimates)
         return effects.marginal_effects(self._estimates, at, method, variables)
 
     @serial_blas()
@@ -263,6 +262,7 @@ class MNProbitResults(tables.Displayable):
 
         For an attribute, only the value of `alternative` (by default the base) moves.
         """
+        prediction.warn_if_too_diffuse(self._estimates)
         return plots.effect(self._estimates, term, alternative, alpha, ax)
 
     @serial_blas()
