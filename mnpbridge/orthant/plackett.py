@@ -12,19 +12,35 @@ import numpy as np
 
 from mnpbridge.core.elementary import exp, log
 from mnpbridge.core.jit import inline, routine
+from mnpbridge.core.types import Array
 from mnpbridge.orthant.lanes import Lanes
 from mnpbridge.orthant.normal import cdf, pdf
 
-_MAX_CORRELATION = 0.999
+# Beyond this, rounding in 1 − r² shows in the moments.
+_MAX_CORRELATION = 1 - 1e-7
 MIN_PROBABILITY = 1e-6
 MIN_VARIANCE = 1e-3
+# Rounding grows as the probability and the determinant of the correlations fall.
+MIN_PRODUCT = 1e-12
 # Gauss-Legendre rules, and the largest correlation at which each has an error below 1e-14.
-SIZES = np.array([6, 8, 10, 13, 16, 20, 28, 48])
-_REACH = np.array([0.3, 0.53, 0.7, 0.85, 0.92, 0.965, 0.99, 1.0])
+SIZES = np.array([6, 8, 10, 13, 16, 20, 28, 48, 96, 144])
+_REACH = np.array([0.3, 0.53, 0.7, 0.85, 0.92, 0.965, 0.99, 0.999, 1 - 3e-6, 1.0])
+# The integrand is singular at τ = 1. A panel of this many nodes may end within this share of its
+# length from there, so the longest rules are panels that shrink by that share.
+_PANEL, _SHRINK = 48, 0.045
+
+
+def _rule(size: int) -> tuple[Array, Array]:
+    """Nodes and weights on (0, 1)."""
+    points, masses = np.polynomial.legendre.leggauss(min(size, _PANEL))
+    edges = np.append(1 - _SHRINK ** np.arange(size // len(points)), 1.0)[:, None]
+    lengths = np.diff(edges, axis=0)
+    return (edges[:-1] + lengths * (points + 1) / 2).ravel(), (lengths * masses / 2).ravel()
+
+
 NODES, WEIGHTS = np.zeros((2, len(SIZES), SIZES[-1]))
-for _rule, _size in enumerate(SIZES):
-    _points, _masses = np.polynomial.legendre.leggauss(_size)
-    NODES[_rule, :_size], WEIGHTS[_rule, :_size] = (_points + 1) / 2, _masses / 2
+for _row, _size in enumerate(SIZES):
+    NODES[_row, :_size], WEIGHTS[_row, :_size] = _rule(_size)
 
 
 @routine
@@ -158,6 +174,10 @@ def trivariate(lanes: Lanes, count: int, with_moments: bool) -> None:
     for i in range(count):
         lanes.hard[i] = 0.0
     triple_probability(lanes, count)
+    for i in range(count):
+        a, b, c = lanes.corr[0, i], lanes.corr[1, i], lanes.corr[2, i]
+        det = 1.0 - a * a - b * b - c * c + 2.0 * a * b * c
+        lanes.hard[i] = lanes.hard[i] if det * lanes.prob[i] > MIN_PRODUCT else 1.0
     _take_log(lanes, count)
     if not with_moments:
         return

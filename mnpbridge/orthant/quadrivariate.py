@@ -20,7 +20,7 @@ from mnpbridge.orthant.normal import cdf, pdf
 
 DIM = 4
 # Below this determinant of the correlations, the conditional ones lose too many digits.
-_MIN_DETERMINANT = 1e-6
+_MIN_DETERMINANT = 1e-10
 
 _FOUR = np.dtype(
     [
@@ -28,6 +28,7 @@ _FOUR = np.dtype(
         ("corr", float, (DIM, DIM, WIDTH)),
         ("scale", float, (DIM, WIDTH)),
         ("prob", float, (WIDTH,)),
+        ("least_prob", float, (WIDTH,)),  # that is accurate
         # The multiple correlation of coordinate 0 on the rest, and the path's end in τ.
         ("multiple", float, (WIDTH,)),
         ("end", float, (WIDTH,)),
@@ -81,7 +82,7 @@ def integrate(
                 _derivatives(four, lanes, count)
                 _write_moments(four, lanes, count, out_mean, out_cov)
             for i in range(count):
-                if not lanes.hard[i] and four.prob[i] > plackett.MIN_PROBABILITY:
+                if not lanes.hard[i] and four.prob[i] > four.least_prob[i]:
                     log_prob[four.problem[i]] = min(math.log(four.prob[i]), 0.0)
             count = variable(0)
 
@@ -117,6 +118,7 @@ def _standardise(mean: Array, cov: Array, four: Four, i: int) -> bool:
         four.scale[j, i], four.bound[j, i] = scale[row], mean[row] / scale[row]
         for k in range(DIM):
             four.corr[j, k, i] = corr[row, _swapped(k, loosest)]
+    four.least_prob[i] = max(plackett.MIN_PROBABILITY, plackett.MIN_PRODUCT / det)
     return det > _MIN_DETERMINANT
 
 
