@@ -4,18 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from mnpbridge.core import checks
+from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference import covariance, mode
+from mnpbridge.inference.joint_likelihood import JointLikelihood
+from mnpbridge.inference.joint_mode import Search
 from mnpbridge.inference.posterior import Posterior, Run, not_converged
-from mnpbridge.orthant import batch, quadrature
+from mnpbridge.orthant import quadrature
 from mnpbridge.problem.dual import Problem, invert
 from mnpbridge.problem.separation import separating_direction
 
 _BAYES = "A prior makes the estimates finite: use the default method, or 'ep' or 'mcmc'."
-# Beyond this ratio of its eigenvalues, Ω has run to the edge of the positive definite matrices.
-_SINGULAR = 1e-5
+_ROUGH = (
+    "The likelihood is so flat or so uneven near its maximum that the standard errors may be off "
+    "by a tenth or more. Use method='mcmc', or a known error_cov."
+)
+# An error of the information is twice that of a standard error.
+_MOST_ROUGHNESS = 0.25
 
 
 def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 200) -> Posterior:
@@ -36,52 +42,20 @@ def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 
 def fit_full(
     problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 500
 ) -> Posterior:
-    """For an estimated Ω: BFGS from the fit with independent errors, then Newton's method."""
-    from scipy.optimize import minimize
-
+    """For an estimated Ω, from the fit with independent errors."""
     tol, maxiter = _limits(problem, tol, maxiter)
-    first, classes = fit(problem, run, tol=0.1), len(problem.mix)
-    start = np.concatenate([first.mean, np.zeros(covariance.count(classes))])
+    first, likelihood = fit(problem, run, tol=0.1), JointLikelihood(problem)
+    start = np.concatenate([first.mean, np.zeros(covariance.count(likelihood.classes))])
     axes = np.eye(len(start)) * 2 / np.sqrt(problem.weights.sum())
     axes[: problem.size, : problem.size] = np.linalg.cholesky(first.cov).T
-
-    def objective(white: Array) -> tuple[float, Array]:
-        value, gradient = _log_likelihood(problem, start + white @ axes)
-        return -value, -axes @ gradient
-
-    def information(width: float) -> tuple[Array, Array]:
-        nudges = width * np.eye(len(start))
-        hessian = np.array([objective(h)[1] - objective(-h)[1] for h in nudges])
-        return np.linalg.eigh((hessian + hessian.T) / (4 * width))
-
-    # Quasi-Monte Carlo gradients are a little rough, which a line search and differences feel.
-    is_smooth = problem.dim <= quadrature.MAX_DIM
-    options = {"gtol": 1e-5 if is_smooth else 0.01, "maxiter": maxiter}
-    found = minimize(objective, np.zeros(len(start)), jac=True, method="BFGS", options=options)
-    start, iterations = start + found.x @ axes, found.nit
-    spectrum = np.linalg.eigvalsh(covariance.matrices(start[None, problem.size :], classes)[0])
-    is_regular = spectrum[0] > _SINGULAR * spectrum[-1]
-    # The first differences find the standard errors, so that the second can be sized in them.
-    for _ in range(2):
-        curvature, directions = information(1e-3 if is_smooth else 0.05)
-        is_regular &= np.abs(curvature).min() > 1e-7
-        axes = (directions / np.sqrt(np.maximum(np.abs(curvature), 1e-7))).T @ axes
-    if iterations < maxiter and not (is_regular and curvature[0] > 0):
-        raise DataError(
-            "The likelihood has no maximum with a regular covariance: it is flat there, or still "
-            "rising as the covariance becomes singular. Use method='mcmc', or a known error_cov."
-        )
-    step = objective(0 * start)[1]
-    while (change := float(np.linalg.norm(step))) >= tol and iterations < maxiter:
-        following = objective(-step)[1]
-        if not np.linalg.norm(following) < change:
-            break
-        start, step, iterations = start - step @ axes, following, iterations + 1
+    with progress.bar("Maximum likelihood") as advance:
+        found = Search(likelihood, axes, advance).find(start, tol, maxiter)
     return replace(
-        _with_covariance(start, axes, classes),
-        converged=change < tol,
-        failure=not_converged("Maximum likelihood", iterations, change, tol),
-        diagnostics={"iterations": iterations},
+        _with_covariance(likelihood, found.point, found.axes),
+        converged=found.change < tol,
+        failure=not_converged("Maximum likelihood", found.iterations, found.change, tol),
+        diagnostics={"iterations": found.iterations},
+        doubts=(_ROUGH,) if found.roughness > _MOST_ROUGHNESS else (),
     )
 
 
@@ -106,32 +80,13 @@ def _require_maximum(problem: Problem) -> None:
         )
 
 
-def _log_likelihood(problem: Problem, point: Array) -> tuple[float, Array]:
-    """At θ and the parameters of Ω. The gradient in Λ_i is (G + ggᵀ)/2."""
-    size, contrasts = problem.size, problem.contrasts
-    frame, root = covariance.frame(len(problem.mix)), np.zeros_like(problem.error_cov)
-    if np.abs(point[size:]).max() > 300:
-        return -1e300, np.zeros(len(point))
-    covariance.unpack(point[size:], root)
-    if np.linalg.cond(root) > 1e5:
-        return -1e300, np.zeros(len(point))
-    noise = contrasts.noise(frame @ root @ root.T @ frame.T)
-    cases = contrasts.orthants(problem.margins(point[:size]), noise, problem.keys)
-    log_prob, slope, hessian = batch.derivatives(cases)
-    by_noise = problem.weights[:, None, None] * (hessian + slope[:, :, None] * slope[:, None, :])
-    loadings = contrasts.by_case(contrasts.matrices @ frame)
-    twice_by_square = np.tensordot(loadings, by_noise @ loadings, ([0, 1], [0, 1]))
-    gradient = np.concatenate([problem.pull(slope), np.zeros(len(point) - size)])
-    covariance.pull_back(root, twice_by_square @ root, gradient[size:])
-    return float(problem.weights @ log_prob), gradient
+def _with_covariance(likelihood: JointLikelihood, point: Array, axes: Array) -> Posterior:
+    """The delta method, for a point whose covariance is axesᵀ axes."""
 
+    def joint(at: Array) -> Array:
+        return np.concatenate(likelihood.normalised(at), axis=None)
 
-def _with_covariance(point: Array, axes: Array, classes: int) -> Posterior:
-    """The delta method, for parameters whose covariance is axesᵀ axes."""
-    points = point + 1e-5 * np.vstack([0 * point, axes, -axes])
-    theta, parameters = np.hsplit(points, [len(point) - covariance.count(classes)])
-    error_covs = covariance.matrices(parameters, classes)
-    joint = np.column_stack([theta, error_covs.reshape(len(theta), -1)])
-    root = (joint[1 : len(axes) + 1] - joint[len(axes) + 1 :]).T / 2e-5
-    own = root[: theta.shape[1]]
-    return Posterior("mle", theta[0], own @ own.T, error_covs=error_covs[:1], joint_root=root)
+    theta, error_cov = likelihood.normalised(point)
+    root = np.column_stack([joint(point + h) - joint(point - h) for h in 1e-5 * axes]) / 2e-5
+    own = root[: len(theta)]
+    return Posterior("mle", theta, own @ own.T, error_covs=error_cov[None], joint_root=root)
