@@ -14,6 +14,7 @@ from mnpbridge.inference import ep, exact, pfm, skewness
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.orthant import quadrature
 from mnpbridge.problem.specification import Specification
+from mnpbridge.results import wald
 from mnpbridge.results.cloud import Cloud, Spread, normal_spread
 
 # q* is a sum of one independent term for each case, so with many cases it is Gaussian.
@@ -161,6 +162,8 @@ class Estimates:
         """Draws on the reported scale: some of the stored ones, or else fresh ones."""
         posterior = self.posterior
         checks.require_memory(4 * size * len(self.mean), f"{size:,} draws", "Ask for fewer.")
+        if self.is_mle and self.spec.estimates_cov:
+            return wald.draws(self.joint, self.scale, size, rng)
         stored = 0 if posterior.draws is None else len(posterior.draws)
         can_draw = posterior.draws is None or posterior.log_evidence is not None
         if size > stored and can_draw:
@@ -207,6 +210,8 @@ class Estimates:
             return replace(posterior, draws=pfm.draws(self.spec.problem, posterior, size, rng))
         white = rng.standard_normal((size, self._root.shape[1]))
         theta, error_covs = self._shifted(white + self._skewing(white))
+        if error_covs is not None and posterior.error_covs is not None:
+            error_covs = wald.regular(error_covs, posterior.error_covs[0])
         return replace(posterior, draws=theta, error_covs=error_covs)
 
     @cached_property
@@ -224,6 +229,8 @@ class Estimates:
         return theta, posterior.error_covs + by_cov
 
     def _steps(self, step: float) -> Cloud:
+        if self.posterior.error_covs is not None:
+            step = min(step, wald.longest_step(self.posterior.error_covs[0], self._root))
         axes = step * np.eye(self._root.shape[1])
         theta, error_covs = self._shifted(np.vstack([0 * axes[0], axes, -axes]))
         return replace(self._cloud(theta, error_covs, self._rng(0)), step=step)
