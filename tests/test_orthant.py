@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from references import ORTHANTS
-from scipy import stats
+from scipy import special, stats
 
 import mnpbridge as mnp
 from benchmarks import two_factors
 from mnpbridge import orthant
+from mnpbridge.orthant import rejection, tilt
 
 
 def worst_errors(found, mean, cov):
@@ -173,3 +174,104 @@ def test_one_bad_matrix_among_many_is_found(bad, message):
     cov[4321] = bad
     with pytest.raises(mnp.DataError, match=message):
         orthant.moments(np.zeros(2), cov)
+
+
+def ill_scaled(dim, decades, count):
+    """Problems whose covariances have condition numbers up to 1e12."""
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        root = rng.normal(size=(dim, dim)) * 10 ** rng.uniform(-decades, decades, dim)
+        cov = root @ root.T
+        yield rng.normal(size=dim) * np.sqrt(np.diag(cov)) * 2, cov
+
+
+@pytest.mark.parametrize(("dim", "decades"), [(2, 2), (3, 2), (4, 1.5), (8, 1.5), (30, 1)])
+def test_the_saddle_point_is_found_for_ill_scaled_covariances(dim, decades):
+    """There, and only there, each coordinate's proposal is centred on its own bound."""
+    for mean, cov in ill_scaled(dim, decades, 300 if dim < 30 else 20):
+        proposal, log_bound = tilt.find(mean, cov)
+        if log_bound > -1e6:
+            bound, saddle = proposal.vectors[[tilt.BOUND, tilt.SADDLE]]
+            hazard = np.sqrt(2 / np.pi) / special.erfcx(-saddle / np.sqrt(2))
+            point = np.linalg.solve(proposal.factor, saddle + hazard - bound)
+            assert np.abs(proposal.factor.T @ hazard - point).max() < 0.05
+
+
+def test_ill_scaled_draws_alone_and_in_a_batch_match_plain_rejection():
+    mean, cov = list(ill_scaled(4, 1.5, 223))[-1]
+    plain = mean + np.random.default_rng(1).normal(size=(2**20, 4)) @ np.linalg.cholesky(cov).T
+    kept = plain[(plain > 0).all(axis=1)]
+    assert orthant.log_prob(mean, cov) == pytest.approx(
+        np.log(len(kept) / len(plain)), abs=4.5 / np.sqrt(len(kept))
+    )
+    alone, batched = orthant.sample(mean, cov, 5000, 1), orthant.sample([mean] * 2, cov, 5000, 1)
+    for draws in (alone, batched[:, 1]):
+        assert stats.ks_2samp(draws, kept).pvalue.min() > 1e-3
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_ill_scaled_draws_match_quadrature(dim):
+    means, covs = map(np.array, zip(*ill_scaled(dim, 1.5, 100), strict=True))
+    found, draws = orthant.moments(means, covs), orthant.sample(means, covs, 2000, 1)
+    white = (draws - found.mean) / np.sqrt(np.einsum("nii->ni", found.cov))
+    assert np.abs(white.mean(axis=0)).max() < 4.5 / np.sqrt(2000)
+
+
+def test_draws_keep_their_digits_where_the_tilt_is_enormous():
+    """So far out, z is exponential with rates −S⁻¹m, which here are 1e9."""
+    cov, mean = np.array([[1, 1e-9 - 1], [1e-9 - 1, 1]]), np.array([-1.0, -1.0])
+    rates = -np.linalg.solve(cov, mean)
+    draws = orthant.sample(mean, cov, 20_000, 1) * rates
+    assert stats.kstest(draws, "expon").pvalue.min() > 1e-3
+    assert abs(np.corrcoef(draws.T)[0, 1]) < 4.5 / np.sqrt(20_000)
+
+
+def test_a_wasteful_order_is_replaced_and_draws_stay_exact():
+    problems = [each for each in ill_scaled(5, 2, 300) if tilt.find(*each)[1] > -1e6]
+    mean, cov = min(problems, key=lambda each: rejection.Sampler(*each).forecast().log_acceptance)
+    (first, usual), (_, best) = tilt.find(mean, cov), tilt.find_best(mean, cov)
+    assert best < usual - 2
+    in_usual_order = np.empty((300, 5))
+    passed, _ = rejection._draw(first, 1, 0, 10**8, in_usual_order, *rejection._scratch(5))
+    assert passed >= 300
+    for draws in (
+        orthant.sample(mean, cov, 4000, 1),
+        orthant.sample([mean] * 2, cov, 4000, 1)[:, 0],
+    ):
+        assert stats.ks_2samp(draws, in_usual_order).pvalue.min() > 1e-3
+
+
+def by_conditioning(mean, cov, panels=400):
+    """log P and the mean, by a fine rule over the first coordinate."""
+    sd, (nodes, weights) = np.sqrt(cov[0, 0]), np.polynomial.legendre.leggauss(8)
+    width = (max(mean[0], 0) + 8 * sd) / panels
+    first = (width * (np.arange(panels)[:, None] + (nodes + 1) / 2)).ravel()
+    slope = cov[1:, 0] / cov[0, 0]
+    rest = orthant.moments(
+        mean[1:] + np.outer(first - mean[0], slope), cov[1:, 1:] - np.outer(slope, cov[0, 1:])
+    )
+    mass = np.tile(weights, panels) * width / 2 * stats.norm.pdf(first, mean[0], sd)
+    mass *= np.exp(rest.log_prob)
+    return np.log(mass.sum()), mass @ np.column_stack([first, rest.mean]) / mass.sum()
+
+
+@pytest.mark.parametrize(("dim", "floor"), [(2, 1e-4), (3, 1e-4), (3, 1e-6), (4, 1e-4), (4, 1e-6)])
+def test_nearly_singular_covariances_keep_their_accuracy(dim, floor):
+    rng = np.random.default_rng(dim)
+    for _ in range(3):
+        root = rng.normal(size=(dim, dim - 1))
+        mean, cov = rng.uniform(0.2, 1, dim), root @ root.T + floor * np.eye(dim)
+        found, (log_prob, centre) = orthant.moments(mean, cov), by_conditioning(mean, cov)
+        assert found.log_prob == pytest.approx(log_prob, abs=1e-7)
+        assert np.abs((found.mean - centre) / np.sqrt(np.diag(found.cov))).max() < 1e-6
+
+
+def test_rounding_is_not_taken_for_variance_in_a_thin_corner():
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(3000, 3, 1))
+    covs = root @ root.swapaxes(1, 2) + 2e-7 * np.eye(3)
+    found = orthant.moments(3e-4 * rng.normal(size=(3000, 3)), covs)
+    is_corner = np.abs(np.sign(root).sum(axis=(1, 2))) == 1
+    is_corner &= np.abs(root).min(axis=(1, 2)) > 0.1
+    assert np.einsum("nii->ni", found.cov[is_corner]).min() > 0
+    assert np.einsum("nii->ni", found.cov[is_corner]).max() < 1e-4

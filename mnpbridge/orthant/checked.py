@@ -14,7 +14,7 @@ from mnpbridge.orthant.batch import Batch, Effort, Moments
 from mnpbridge.orthant.tilt import LOWEST_LOG_PROB
 
 MAX_DIM = 2000
-# Up to here the acceptance rate is high, so a batch needs no pilot for each problem.
+# Up to here the acceptance rate is mostly high, so a batch needs no pilot for each problem.
 _SMALL_DIM = 20
 
 
@@ -55,7 +55,7 @@ def sample(
     """Exact, independent draws of N(mean, cov) given z > 0, as (size, d).
 
     With a batch of problems the result is (size, ..., d). Raises `TooExpensiveError` if the
-    draws for one large problem are forecast to take more than `max_seconds`.
+    draws for one problem are forecast to take more than `max_seconds`.
 
     >>> bool((sample([-5.0, 1.0], np.eye(2), 1000, seed=1) > 0).all())
     True
@@ -71,7 +71,7 @@ def sample(
     def draw_some(part: slice) -> None:
         cov = problems.cov[which[part]]
         draws[:, part] = rejection.sample_each(
-            problems.mean[part], cov, size, key, part.start
+            problems.mean[part], cov, size, key, part.start, max_seconds
         ).swapaxes(0, 1)
 
     if size and count > 1 and dim <= _SMALL_DIM:

@@ -19,7 +19,7 @@ from mnpbridge.core.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
 from mnpbridge.core.vectors import add_multiple, add_up, copy, dot, fill
 from mnpbridge.orthant import factor, normal, tilt
-from mnpbridge.orthant.tilt import BASE, HAZARD, SCALE, Tilt
+from mnpbridge.orthant.tilt import HAZARD, OFFSET, SCALE, SLACK, Tilt
 
 _WIDTH = factor.MOST_NODES
 _NEAR_FACTOR = 0.2
@@ -172,6 +172,10 @@ def _forward(work: Workspace, dim: int, key: int, first: int, count: int, smooth
             points, flips = work.points[k, first:], random_bits(key, k) >> 20
             for i in range(count):
                 level[i] = ((np.int64(points[i]) ^ flips) + 0.5) * 2.0**-32
+            if not smooth and tilt.is_far(work.proposal, k):
+                tilt.far_step(work.proposal, k, work.centred, level, count, weight)
+                fill(slope, 1.0, count)
+                continue
             normal.truncated_quantiles(bound, level, count, log_cdf, centred)
             if smooth:
                 normal.quantile_slopes(bound, level, log_cdf, centred, count, hazard, slope)
@@ -237,7 +241,7 @@ def _update_moments(work: Workspace, dim: int) -> float:
     for k in range(dim):
         for j in range(dim):
             half[k, j] = dot(factor_[k], inner[j], k + 1)
-        mean = v[BASE, k] + v[HAZARD, k] + dot(factor_[k], sums[_SCORE], k + 1) / mass
+        mean = v[OFFSET, k] + v[SLACK, k] + dot(factor_[k], sums[_SCORE], k + 1) / mass
         sums[_BEFORE, k], sums[_MEAN, k] = sums[_MEAN, k], mean
         for j in range(k, -1, -1):
             before, outer[k, j] = outer[k, j], dot(half[k], factor_[j], j + 1)

@@ -20,11 +20,13 @@ from mnpbridge.core.types import Array
 from mnpbridge.core.vectors import add_multiple, fill
 from mnpbridge.orthant import tilt
 from mnpbridge.orthant.normal import truncated_quantiles
-from mnpbridge.orthant.tilt import HAZARD, SCALE, Tilt
+from mnpbridge.orthant.tilt import HAZARD, SCALE, SLACK, Tilt
 
 _WIDTH = 1032  # Not a power of two, whose rows would all fall in the same cache sets.
 _BOUND, _LEVEL, _LOG_CDF, _LOSS, _KEPT = range(5)
 _PILOT_KEY = 20170101
+# Trying other orders takes d² proposals, which pays for small problems that waste many draws.
+_MOST_REORDERED, _SLOW_SECONDS = 30, 0.1
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Sampler:
 
     def __init__(self, mean: Array, cov: Array) -> None:
         self.dim = dim = len(mean)
+        self._problem = mean, cov
         require_memory(3 * dim**2, f"Tilting in {dim:,} dimensions", "Use fewer.")
         # ψ: the probability of the orthant is exp(ψ) times the acceptance rate.
         self._tilt, self.log_bound = tilt.find(mean, cov)
@@ -94,9 +97,13 @@ class Sampler:
     def sample(
         self, size: int, rng: np.random.Generator, max_seconds: float
     ) -> tuple[Array, float]:
-        """`size` draws as rows, and the acceptance rate."""
+        """`size` draws as rows, and the acceptance rate. Read `log_bound` only afterwards."""
         require_memory(2 * size * self.dim, f"{size:,} draws", "Ask for fewer.")
         forecast, key = self.forecast(), new_key(rng)
+        is_wasteful = forecast.log_acceptance < -2 and forecast.seconds(size) > _SLOW_SECONDS
+        if is_wasteful and self.dim <= _MOST_REORDERED:
+            self._tilt, self.log_bound = tilt.find_best(*self._problem)
+            forecast = self.forecast()
         deadline = Deadline(max_seconds, size, forecast)
         # A task lasts some 10 ms: long enough for threads to pay, short enough for Ctrl-C.
         needed = size * math.exp(-forecast.log_acceptance)
@@ -127,13 +134,19 @@ def setup_seconds(dim: int) -> float:
     return 6e-10 * dim**3
 
 
-def sample_each(mean: Array, cov: Array, size: int, key: int, first: int) -> Array:
+def sample_each(
+    mean: Array, cov: Array, size: int, key: int, first: int, max_seconds: float = 120
+) -> Array:
     """`size` draws from each of n small problems, as (n, size, d), on streams from `first` on."""
     count, dim = mean.shape
     out = np.empty((count, size, dim))
     mean, cov = np.array(mean, order="C"), np.array(cov, order="C")
-    if not _draw_each(mean, cov, key, first, out, tilt.allocate(dim), *_scratch(dim)):
+    is_left = np.zeros(count, bool)
+    if not _draw_each(mean, cov, key, first, out, is_left, tilt.allocate(dim), *_scratch(dim)):
         raise DataError("A truncated normal is too nearly singular, or too far out, to draw from.")
+    for i in np.flatnonzero(is_left).tolist():
+        rng = np.random.default_rng([key % 2**64, first + i])
+        out[i] = Sampler(mean[i], cov[i]).sample(size, rng, max_seconds)[0]
     return out
 
 
@@ -153,11 +166,15 @@ def _propose(
     seconds = 0.0
     for k in range(dim):
         x, at_saddle, first = centred[k], proposal.vectors[HAZARD, k], (k + 1) * _WIDTH
-        tilt.next_bounds(proposal, k, centred, count, bound)
         for i in range(count):
             level[i] = uniform(key, first + i)
-        truncated_quantiles(bound, level, count, log_cdf, x)
-        tilt.add_loss(proposal, k, bound, log_cdf, count, loss)
+        if tilt.is_far(proposal, k):
+            tilt.far_step(proposal, k, centred, level, count, loss)
+            at_saddle = 0.0
+        else:
+            tilt.next_bounds(proposal, k, centred, count, bound)
+            truncated_quantiles(bound, level, count, log_cdf, x)
+            tilt.add_loss(proposal, k, bound, log_cdf, count, loss)
         alive = 0
         for i in range(count):
             x[i] -= at_saddle
@@ -199,9 +216,9 @@ def _draw(
         alive, _ = _propose(proposal, dim, round_key, count, size > 0, centred, rows)
         taken = min(alive, size - accepted)
         for k in range(dim if taken else 0):
-            tilt.next_bounds(proposal, k, centred, taken, z)
+            tilt.next_offsets(proposal, k, centred, taken, z)
             add_multiple(z, 1.0, centred[k], taken)
-            column, scale, at_saddle = proposal.order[k], v[SCALE, k], v[HAZARD, k]
+            column, scale, at_saddle = proposal.order[k], v[SCALE, k], v[SLACK, k]
             for i in range(taken):
                 # Rounding can put a draw that lies on the bound just beyond it.
                 out[accepted + i, column] = max(scale * (z[i] + at_saddle), 1e-300)
@@ -216,10 +233,12 @@ def _draw_each(
     key: int,
     first: int,
     out: Array,
+    is_left: Array,
     proposal: Tilt,
     centred: Array,
     rows: Array,
 ) -> bool:
+    """False if a problem is out of range. Those that reject too much are marked as left."""
     size = out.shape[1]
     for i in range(len(mean)):
         if (
@@ -227,6 +246,6 @@ def _draw_each(
             > tilt.LOWEST_LOG_PROB
         ):
             return False
-        if _draw(proposal, key, first + i, 1000 * (size + 100), out[i], centred, rows)[0] < size:
-            return False
+        passed, _ = _draw(proposal, key, first + i, 200 * (size + 100), out[i], centred, rows)
+        is_left[i] = passed < size
     return True
