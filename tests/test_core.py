@@ -1,5 +1,7 @@
 import io
 import sys
+import types
+import warnings
 
 import arviz
 import numba
@@ -100,3 +102,18 @@ def test_bar_appears_only_where_it_is_watched(monkeypatch, stream, setting, show
     with progress.showing(setting):
         assert list(progress.track(range(3), "Counting", 3)) == [0, 1, 2]
     assert ("Counting" in sys.stderr.getvalue()) == shown
+
+
+@pytest.mark.parametrize("has_widgets", [False, True])
+def test_a_bar_in_a_notebook_leaves_the_warning_filters_alone(monkeypatch, has_widgets):
+    from tqdm import notebook, std
+
+    shell = types.SimpleNamespace(kernel=object())
+    monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setattr(notebook, "IProgress", object if has_widgets else None)
+    with monkeypatch.context() as patch:
+        patch.delattr(warnings, "catch_warnings")  # It swaps the filters of all threads.
+        assert progress._bar_class() is (notebook.tqdm if has_widgets else std.tqdm)
+        patch.delitem(sys.modules, "IPython")
+        with progress.showing(True):
+            assert list(progress.track(range(3), "Counting")) == [0, 1, 2]

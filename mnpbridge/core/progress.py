@@ -3,7 +3,6 @@
 import os
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -40,10 +39,7 @@ def bar(description: str, total: int | None = None) -> Iterator[Callable[[int], 
         if shown is not None:
             shown.update(steps)
         elif wanted and time.monotonic() >= appears:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # Without ipywidgets, a text bar does as well.
-                from tqdm.auto import tqdm
-            shown = tqdm(desc=description, total=total, initial=done, leave=False)
+            shown = _bar_class()(desc=description, total=total, initial=done, leave=False)
 
     try:
         yield advance
@@ -58,6 +54,22 @@ def track(items: Iterable[Item], description: str, total: int | None = None) -> 
         for item in items:
             yield item
             advance(1)
+
+
+def _bar_class() -> Any:
+    """A widget in a notebook that has ipywidgets, and otherwise text.
+
+    `tqdm.auto` warns when it falls back on text, and no warning can be hidden in one thread only.
+    """
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel") and "spyder" not in type(shell).__name__.lower():
+        from tqdm import notebook
+
+        if notebook.IProgress is not None:
+            return notebook.tqdm
+    from tqdm import std
+
+    return std.tqdm
 
 
 def _is_watched() -> bool:
