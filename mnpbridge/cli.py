@@ -9,14 +9,17 @@ from collections.abc import Sequence
 
 from mnpbridge.backends import RBackend
 from mnpbridge.backends.r import probe
-from mnpbridge.core import parallel
+from mnpbridge.core import jit, parallel
 from mnpbridge.core.errors import AccuracyWarning
 from mnpbridge.core.version import VERSION
 from mnpbridge.model import MNProbit
 from mnpbridge.validation.rows import FAIL, NOT_RUN
 from mnpbridge.validation.run import suite
 
-_REQUIRED = ("numpy", "scipy", "pandas", "statsmodels", "formulaic", "numba")
+_REQUIRED = (
+    "numpy", "scipy", "pandas", "statsmodels", "formulaic", "numba", "llvmlite", "threadpoolctl",
+    "tqdm",
+)  # fmt: skip
 _OPTIONAL = ("matplotlib", "arviz", "scikit-learn")
 
 
@@ -33,6 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     check.add_argument("--moments", choices=["MomTrunc", "tmvtnorm"], default="MomTrunc")
     check.add_argument("--seed", type=int, default=0)
     given = parser.parse_args(arguments)
+    if jit.IS_DISABLED and given.command != "doctor":
+        parser.exit(2, jit.DISABLED_MESSAGE + "\n")
     if given.command == "validate":
         return _validate(RBackend(moments=given.moments), abs(given.seed))
     return _demo() if given.command == "demo" else _doctor()
@@ -64,6 +69,8 @@ def _doctor() -> int:
             _report(probe.Finding(package, importlib.metadata.version(package)))
         except importlib.metadata.PackageNotFoundError:
             _report(probe.Finding(package, "not installed", f"Run: pip install {package}"))
+    if jit.IS_DISABLED:
+        _report(probe.Finding("compiler", "switched off", jit.DISABLED_MESSAGE))
     print("\nThe R backend, which nothing else needs:")
     r = _report(probe.find_r())
     findings = [r, _report(probe.find_rpy2(r))]

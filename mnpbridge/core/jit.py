@@ -1,26 +1,30 @@
-"""How kernels are compiled and cached.
+"""How kernels are compiled.
 
 A kernel releases the GIL and cannot allocate: its caller passes every array it needs. That lets
 numba drop reference counts, which threads would otherwise contend for.
 """
 
-import hashlib
-import os
 import sys
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
+
+from mnpbridge.core import cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 #: Wrap a constant argument in this, or numba compiles a copy of the callee for that one value.
 variable: Any = np.int64
+
+#: Kernels use LLVM's instructions and integers that wrap around, so Python cannot run them.
+IS_DISABLED = bool(vars(numba.config)["DISABLE_JIT"])
+DISABLED_MESSAGE = (
+    "mnpbridge cannot compute without numba's compiler, which NUMBA_DISABLE_JIT switches off. "
+    "Unset it, and start Python again."
+)
 
 _njit: Any = numba.njit
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -28,17 +32,9 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk."""
-    compiled = _njit(fastmath={"contract"}, **_OPTIONS)(function)
-    # The folder is a global setting, and fused loops are made in several threads at once.
-    with global_compiler_lock:
-        users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-        vars(numba.config)["CACHE_DIR"] = users_folder or _cache_folder()
-        try:
-            compiled.enable_caching()
-        except RuntimeError:
-            pass  # No folder can be written: each process compiles for itself.
-        finally:
-            vars(numba.config)["CACHE_DIR"] = users_folder
+    compiled = _compiled(function, fastmath={"contract"})
+    if not IS_DISABLED:
+        cache.attach(compiled)
     return cast(Function, compiled)
 
 
@@ -58,20 +54,15 @@ def reduction(function: Function) -> Function:
 
 
 def _internal(function: Function, **options: Any) -> Function:
-    return cast(Function, _njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function))
+    return cast(Function, _compiled(function, no_cpython_wrapper=True, **options))
 
 
-@cache
-def _cache_folder() -> str:
-    """A folder named after the source of the layers that hold compiled code.
+def _compiled(function: Function, **options: Any) -> Any:
+    return _refuse if IS_DISABLED else _njit(**_OPTIONS, **options)(function)
 
-    numba watches only the file of a kernel, not those of the routines and formulas that it calls.
-    """
-    root, layers = Path(__file__).parents[1], ("core", "orthant", "problem", "inference")
-    paths = (path for layer in layers for path in sorted((root / layer).glob("*.py")))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths))
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return os.path.join(home, "mnpbridge", digest.hexdigest()[:16])
+
+def _refuse(*arguments: Any) -> NoReturn:
+    raise RuntimeError(DISABLED_MESSAGE)
 
 
 class _Notice(event.Listener):
