@@ -8,9 +8,17 @@ import subprocess
 import sys
 from typing import NamedTuple
 
+from mnpbridge.backends.r import registry
+
+_IS_WINDOWS = sys.platform == "win32"
+_CRAN = "https://cloud.r-project.org"
 _TIMEOUT_SECONDS = 60
 _START_R = "import rpy2.rinterface as r; r.initr(); r.baseenv['sum'](1)"
-INSTALL_R = "Install R (on Debian or Ubuntu: apt-get install r-base-dev libtirpc-dev)."
+INSTALL_R = (
+    f"Install R from {_CRAN}, or set R_HOME to its folder."
+    if _IS_WINDOWS
+    else "Install R (on Debian or Ubuntu: apt-get install r-base-dev libtirpc-dev)."
+)
 
 
 class Finding(NamedTuple):
@@ -28,8 +36,12 @@ def rpy2_requirement(r_version: str) -> str:
 
 
 def install_package(package: str) -> str:
-    """The remedy for a missing R package."""
-    return f"Run: Rscript -e 'install.packages(\"{package}\")'"
+    """The remedy for a missing R package. Outside a session, R cannot ask for a mirror."""
+    program = _find_rscript()[0]
+    # The Rscript on the PATH may be absent, or that of another R.
+    is_plain = program is None or (shutil.which("Rscript") and not os.environ.get("R_HOME"))
+    code = f"options(repos='{_CRAN}'); install.packages('{package}')"
+    return f'Run: {"Rscript" if is_plain else _quoted(str(program))} -e "{code}"'
 
 
 def find_r() -> Finding:
@@ -46,7 +58,7 @@ def find_rpy2(r: Finding) -> Finding:
     try:
         version = importlib.metadata.version("rpy2")
     except importlib.metadata.PackageNotFoundError:
-        return Finding("rpy2", "not installed", f"Run: pip install '{requirement}'")
+        return Finding("rpy2", "not installed", f"Run: pip install {_quoted(requirement)}")
     works, output = _run([sys.executable, "-c", _START_R])
     if works:
         return Finding("rpy2", version)
@@ -54,7 +66,7 @@ def find_rpy2(r: Finding) -> Finding:
         "rpy2",
         f"{version} cannot start R: {output}",
         "Run: pip uninstall -y rpy2 rpy2-rinterface rpy2-robjects && "
-        f"pip install --no-cache-dir '{requirement}'",
+        f"pip install --no-cache-dir {_quoted(requirement)}",
     )
 
 
@@ -67,12 +79,30 @@ def find_package(package: str) -> Finding:
     return Finding(package, output, install_package(package))
 
 
+def _find_rscript() -> tuple[str | None, str]:
+    """The Rscript of the R that rpy2 would load, and where it was looked for."""
+    home, place = os.environ.get("R_HOME"), "R_HOME="
+    if not home and (program := shutil.which("R")):
+        works, output = _run([program, "RHOME"])
+        home, place = output.splitlines()[-1] if works and output else None, "R's home, "
+    if not home:
+        home, place = registry.r_home(), "the registry's InstallPath, "
+    if not home:
+        return shutil.which("Rscript"), "on the PATH" + " or in the registry" * _IS_WINDOWS
+    folders = os.path.join(home, "bin"), os.path.join(home, "bin", "x64")
+    return shutil.which("Rscript", path=os.pathsep.join(folders)), f"in {place}{home}"
+
+
 def _rscript(code: str, *arguments: str) -> tuple[bool, str]:
-    home = os.environ.get("R_HOME")
-    program = shutil.which("Rscript", path=os.path.join(home, "bin") if home else None)
+    program, where = _find_rscript()
     if program is None:
-        return False, f"not found in R_HOME={home}" if home else "not found on the PATH"
+        return False, f"not found {where}"
     return _run([program, "-e", code, *arguments])
+
+
+def _quoted(word: str) -> str:
+    """For the shell. cmd.exe knows only double quotes."""
+    return f'"{word}"' if _IS_WINDOWS else f"'{word}'"
 
 
 def _run(command: list[str]) -> tuple[bool, str]:

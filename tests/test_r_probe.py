@@ -1,0 +1,74 @@
+"""Finding R. Windows' registry is a stand-in; the R that it points to is real."""
+
+import contextlib
+import subprocess
+import sys
+import types
+
+import pytest
+
+from mnpbridge.backends.r import probe, registry, session
+
+
+def use_registry(monkeypatch, user=None, machine=None):
+    """Each hive maps the subkeys of R's key to their InstallPath."""
+
+    def open_key(parent, name):
+        if name not in parent:
+            raise FileNotFoundError(name)
+        return contextlib.nullcontext(parent[name])
+
+    user, machine = (
+        {} if keys is None else {r"Software\R-core\R": keys} for keys in (user, machine)
+    )
+    winreg = types.SimpleNamespace(
+        HKEY_CURRENT_USER=user,
+        HKEY_LOCAL_MACHINE=machine,
+        OpenKeyEx=open_key,
+        QueryInfoKey=lambda key: (len(key), 0, 0),
+        EnumKey=lambda key, i: list(key)[i],
+        QueryValueEx=lambda key, name: ({"InstallPath": key}[name], 1),
+    )
+    monkeypatch.setitem(sys.modules, "winreg", winreg)
+
+
+@pytest.mark.parametrize(
+    ("user", "machine", "expected"),
+    [
+        (None, {"4.9.0": "old", "4.10.1": "new", "5.0.0 Pre-release": "devel"}, "new"),
+        ({"4.2.0": "mine"}, {"4.5.0": "shared"}, "mine"),
+        ({}, {"4.5.0": "shared"}, "shared"),
+        (None, None, None),
+    ],
+)
+def test_the_registry_is_read_in_rpy2s_order(monkeypatch, user, machine, expected):
+    use_registry(monkeypatch, user, machine)
+    assert registry.r_home() == expected
+
+
+@pytest.mark.r
+def test_an_r_that_only_the_registry_knows_is_found(monkeypatch):
+    version = session.version("R")
+    home = subprocess.run(["R", "RHOME"], capture_output=True, text=True, check=True).stdout.strip()
+    use_registry(monkeypatch, machine={version: home})
+    which = probe.shutil.which
+    monkeypatch.setattr(
+        probe.shutil, "which", lambda name, path=None: path and which(name, path=path)
+    )
+    monkeypatch.delenv("R_HOME", raising=False)
+    assert probe.find_r() == probe.Finding("R", version)
+    assert home in probe.install_package("sn")
+
+
+def test_a_wrong_r_home_is_named(monkeypatch, tmp_path):
+    monkeypatch.setenv("R_HOME", str(tmp_path))
+    assert probe.find_r().detail == f"not found in R_HOME={tmp_path}"
+
+
+@pytest.mark.r
+def test_the_install_command_gives_r_a_mirror():
+    command = probe.install_package("sn").removeprefix("Run: ")
+    dry_run = command.replace("install.packages('sn')", "cat(contrib.url(getOption('repos')))")
+    assert dry_run != command
+    done = subprocess.run(dry_run, shell=True, capture_output=True, text=True, check=True)
+    assert done.stdout.startswith("https://cloud.r-project.org/")
