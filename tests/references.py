@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels import datasets
 
 import mnpbridge as mnp
 
@@ -21,10 +22,43 @@ OPTIMA = {
 }
 
 
+def _travel():
+    data = datasets.modechoice.load_pandas().data.astype(int)
+    return data.assign(mode=data["mode"].map({1: "air", 2: "train", 3: "bus", 4: "car"}))
+
+
+def _anes96():
+    return (
+        datasets.anes96.load_pandas().data[["PID", "selfLR", "age", "educ", "income"]].astype(int)
+    )
+
+
+def _spector():
+    return datasets.spector.load_pandas().data.astype({"GRADE": int})
+
+
+def _iris():
+    """Fisher's values, as in R. The UCI repository's copy differs in two flowers."""
+    from sklearn.datasets import load_iris
+
+    iris, columns = load_iris(), ["sepal_length", "sepal_width", "petal_length", "petal_width"]
+    return pd.DataFrame(iris.data, columns=columns).assign(species=iris.target_names[iris.target])
+
+
+#: The public data sets that statsmodels and scikit-learn ship.
+SHIPPED = {"travel.csv": _travel, "anes96.csv": _anes96, "spector.csv": _spector, "iris.csv": _iris}
+
+
 def dataset(name):
-    """Simulated data come with the tests; public data sets are found through MNPBRIDGE_DATA."""
+    """Simulated data come with the tests; public data sets are shipped, or in MNPBRIDGE_DATA."""
+    if name in SHIPPED:
+        return SHIPPED[name]()
     if (FOLDER / name).exists():
         return pd.read_csv(FOLDER / name)
+    return public_file(name)
+
+
+def public_file(name):
     if not os.environ.get("MNPBRIDGE_DATA"):
         pytest.skip(f"{name} is public data: set MNPBRIDGE_DATA to the folder that holds it")
     return pd.read_csv(Path(os.environ["MNPBRIDGE_DATA"]) / name)
