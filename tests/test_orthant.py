@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from references import ORTHANTS
+from references import ORTHANTS, ignoring
 from scipy import special, stats
 
 import mnpbridge as mnp
@@ -275,3 +275,17 @@ def test_rounding_is_not_taken_for_variance_in_a_thin_corner():
     is_corner &= np.abs(root).min(axis=(1, 2)) > 0.1
     assert np.einsum("nii->ni", found.cov[is_corner]).min() > 0
     assert np.einsum("nii->ni", found.cov[is_corner]).max() < 1e-4
+
+
+def test_exact_draws_under_a_very_wide_prior():
+    """The classes are separated, so the evidence is nearly the prior's share of a cone."""
+    rng = np.random.default_rng(8)
+    x = rng.normal(size=(8, 2))
+    y = (x @ rng.normal(size=(2, 3)) + rng.normal(size=(8, 3))).argmax(axis=1)
+    with ignoring():
+        wide, wider = (
+            mnp.MNProbit(y, x, prior=prior).fit("exact", sampler="tilting", seed=1)
+            for prior in (1e3, 1e5)
+        )
+    assert wider.diagnostics["acceptance_rate"] > 0.7
+    assert wider.log_evidence == pytest.approx(wide.log_evidence, abs=4.5 / np.sqrt(4000))
