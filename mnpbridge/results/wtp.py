@@ -1,7 +1,7 @@
 """Willingness to pay: changes in utility, in units of the price."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,8 +49,10 @@ def willingness_to_pay(estimates: Estimates, price: str, at: Any) -> Willingness
     own = tradeoffs.point(at, pooled=False)
     pooled = tradeoffs.point(at, pooled=True) if at in ("mean", "median") else own
     count = len(estimates.theta_draws) if estimates.has_quantiles else 20_000
-    beta = estimates.sample(count, np.random.default_rng(estimates.key)).beta
-    beta = np.vstack([beta, estimates.mean])
+    # Ratios do not depend on the scale, so neither may their draws.
+    unscaled = replace(estimates, scale=None) if estimates.scale else estimates
+    beta = unscaled.sample(count, np.random.default_rng(estimates.key)).beta
+    beta = np.vstack([beta, unscaled.mean])
     labels, found, rising = [*estimates.spec.data.classes, SHARED], [], {}
     codes: list[int] = []
     names: list[str] = []
