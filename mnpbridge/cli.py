@@ -3,14 +3,13 @@
 import argparse
 import importlib.metadata
 import platform
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 
 from mnpbridge.backends import RBackend
 from mnpbridge.backends.r import probe
 from mnpbridge.core import jit, parallel
-from mnpbridge.core.errors import AccuracyWarning
+from mnpbridge.core.errors import AccuracyWarning, silenced
 from mnpbridge.core.version import VERSION
 from mnpbridge.model import MNProbit
 from mnpbridge.validation.rows import FAIL, NOT_RUN
@@ -55,8 +54,7 @@ def _demo() -> int:
     )
     print(model.fit("exact", sampler="tilting", seed=1).summary())
     print("\nAlgorithm 2: the PFM-B approximation\n")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)  # The summary says it.
+    with silenced(AccuracyWarning):  # The summary says it.
         print(model.fit("pfm", solver="cavi", seed=1).summary())
     return 0
 
