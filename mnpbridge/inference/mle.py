@@ -21,7 +21,7 @@ _ROUGH = (
     "by a tenth or more. Use method='mcmc', or a known error_cov."
 )
 # An error of the information is twice that of a standard error.
-_MOST_ROUGHNESS = 0.25
+_MOST_ROUGHNESS = 0.2
 
 
 def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 200) -> Posterior:
