@@ -76,7 +76,7 @@ def _warn_of_rare_classes(data: ChoiceData) -> None:
 
 def _origins(data: ChoiceData) -> str:
     """Nothing but its name tells `price_tram` from a helper such as `price_paid`."""
-    found = [f"{show(label)} from the column {listing(names)}" for label, names in data.implied]
+    found = [f"{show(each.label)} from the column {listing(each.columns)}" for each in data.implied]
     return (
         f" Only names of columns tell of these alternatives: {'; '.join(found)}. If such a column "
         "is no alternative's, it distorts all estimates: drop or rename it."

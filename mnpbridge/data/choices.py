@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core.errors import DataError, listing, show
+from mnpbridge.core.errors import DataError, DataWarning, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import columns, frames, wide_names
 from mnpbridge.data.columns import Label
@@ -44,6 +44,9 @@ class ChoiceData:
     dropped: int
     #: For the audit, so not saved: the alternatives of wide data that the response never names.
     implied: tuple[Implied, ...] = ()
+    #: Columns of the fitted table that are named like another alternative's, and are not. None
+    #: where that is unknown, as in a loaded fit.
+    helpers: frozenset[str] | None = None
 
     @property
     def classes(self) -> tuple[Label, ...]:
@@ -75,7 +78,7 @@ class ChoiceData:
             return NewCases(self.table.index, np.ones(len(self.design), bool), self.design)
         frame = self._matrix_frame(data) if self.layout.kind == "arrays" else frames.as_frame(data)
         if self.layout.kind == "wide":
-            self._refuse_new_alternatives(frame)
+            self._check_new_alternatives(frame)
         rows = self.layout.arrange(frame, self.classes)
         covariates: dict[str, Any] = {}
         attributes: dict[str, Any] = {}
@@ -94,16 +97,36 @@ class ChoiceData:
         kept = table if complete.all() else table.take(np.flatnonzero(complete))
         return NewCases(rows.index, complete, self.encode(kept))
 
-    def _refuse_new_alternatives(self, frame: pd.DataFrame) -> None:
-        taken = [self.response, *self.variables]
-        for label, names in wide_names.implied_alternatives(
-            frame, self.table.attributes, self.classes, self.layout.sep, taken
-        ):
-            raise DataError(
-                f"The column {listing(names)} describes an alternative {show(label)}, which is not "
-                f"among the fitted ones ({listing(self.classes)}). Fit the model with it, or drop "
-                "or rename the column if it is no alternative's."
+    def other_alternatives(self, frame: pd.DataFrame) -> list[Implied]:
+        """Those that the column names of wide data tell of, besides the fitted ones."""
+        layout, taken = self.layout, [self.response, *self.variables]
+        return wide_names.implied_alternatives(
+            frame, self.table.attributes, self.classes, layout.sep, layout.available, taken
+        )
+
+    def _check_new_alternatives(self, frame: pd.DataFrame) -> None:
+        for new in self.other_alternatives(frame):
+            if self.helpers is not None and self.helpers.issuperset(new.columns):
+                continue
+            fault = (
+                f"{new.describe()}, which is not among the fitted ones ({listing(self.classes)})."
             )
+            remedy = (
+                "Fit the model with it, or drop or rename the column if it is no alternative's."
+            )
+            if new.is_complete and not self._may_have_been_helpers(new):
+                raise DataError(f"{fault} {remedy}")
+            warn(f"{fault} The predictions leave it out. {remedy}", DataWarning)
+
+    def _may_have_been_helpers(self, new: Implied) -> bool:
+        """Saved fits can have ignored any name in their own table but the form `price.tram`."""
+        if self.helpers is not None:
+            return False
+        sep, text = self.layout.sep, str(new.label)
+        text = text if isinstance(new.label, str) else text.removesuffix(".0")
+        is_plain = sep not in text and (isinstance(new.label, str) or text.isdigit())
+        plain = {stem + sep + text for stem in self.table.attributes}
+        return not (is_plain and plain.issuperset(new.columns))
 
     def _matrix_frame(self, exog: Any) -> pd.DataFrame:
         names = list(self.variables)

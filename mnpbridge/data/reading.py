@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mnpbridge.core import checks, parallel
-from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, show, warn
+from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import columns, frames, response, syntax, terms, value_labels, wide_names
 from mnpbridge.data.choices import ChoiceData, matrix_frame
@@ -116,7 +116,10 @@ def from_formula(
     )
     draft = _Draft(rows, name, outcome, table, booleans)
     found = _complete(draft, Encoder(parts, tuple(booleans), context), text, options)
-    return replace(found, implied=tuple(implied))
+    if layout.kind != "wide":
+        return found
+    helpers = frozenset(name for each in found.other_alternatives(frame) for name in each.columns)
+    return replace(found, implied=tuple(implied), helpers=helpers)
 
 
 def _read_response(
@@ -165,16 +168,26 @@ def _implied_alternatives(
     _, shared, specific = _name_parts(formula, layout)
     attributes = terms.variables_in(f"{shared} + {specific or 0}", set(stems))
     used = terms.variables_in(" + ".join([formula.response, *formula.parts]), frame.columns)
-    implied = wide_names.implied_alternatives(
-        frame, attributes, classes, layout.sep, [*reserved, *used], declared
+    found = wide_names.implied_alternatives(
+        frame, attributes, classes, layout.sep, layout.available, [*reserved, *used], declared
     )
-    for label, names in implied if layout.available else []:
-        flags = wide_names.options(str(layout.available), label, layout.sep)
+    for each in found:
+        # One column among several attributes is more likely a helper, such as `price_paid`.
+        is_likely = each.label in declared or len(each.columns) > 1 or not each.lacking
+        if is_likely and not each.is_complete:
+            reason = "Add the columns that it lacks" if each.lacking else "Use from_long to keep it"
+            warn(
+                f"{each.describe()}. Nobody chose it, and the model leaves it out. {reason}; or "
+                "drop or rename the column if it is no alternative's.",
+                DataWarning,
+            )
+    implied = [each for each in found if each.is_complete]
+    for each in implied if layout.available else []:
+        flags = wide_names.options(str(layout.available), each.label, layout.sep)
         if not any(name in frame.columns for name in flags):
             raise DataError(
-                f"The column {listing(names)} describes an alternative {show(label)}, but the data "
-                f"have no column {flags[0]!r}. Add that, or drop or rename the column if it is no "
-                "alternative's."
+                f"{each.describe()}, but the data have no column {flags[0]!r}. Add that, or drop "
+                "or rename the column if it is no alternative's."
             )
     return implied
 

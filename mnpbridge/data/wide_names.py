@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from mnpbridge.core.errors import DataError
+from mnpbridge.core.errors import DataError, listing, show
 from mnpbridge.data import columns
 from mnpbridge.data.columns import Label
 
@@ -14,10 +14,17 @@ _NUMERAL = re.compile(r"-?\d+(\.\d+)?")
 
 
 class Implied(NamedTuple):
-    """An alternative that only these columns tell of."""
+    """An alternative that only these columns tell of. It may lack those of some attributes."""
 
     label: Label
     columns: tuple[str, ...]
+    lacking: tuple[str, ...] = ()
+    is_complete: bool = True
+
+    def describe(self) -> str:
+        """The start of a sentence."""
+        text = f"The column {listing(self.columns)} describes an alternative {show(self.label)}"
+        return f"{text} with no column for {listing(self.lacking)}" if self.lacking else text
 
 
 def stems(names: Collection[str], classes: Sequence[Label], sep: str) -> list[str]:
@@ -48,31 +55,38 @@ def implied_alternatives(
     attributes: Collection[str],
     classes: Sequence[Label],
     sep: str,
+    available: str | None,
     taken: Collection[str],
     declared: Sequence[Label] = (),
 ) -> list[Implied]:
-    """Alternatives besides `classes` for which every attribute has a column that is not `taken`.
+    """Alternatives besides `classes` with a column, not `taken`, for an attribute or `available`.
 
     Labels that are `declared` count even where their columns could be read in another way.
     """
     names = set(frame.columns)
-    own = {stem: _columns(stem, names, classes, sep) for stem in attributes}
+    every = [*attributes, available] if available else attributes
+    own = {stem: _columns(stem, names, classes, sep) for stem in every}
     own = {stem: found for stem, found in own.items() if found and all(found)}
     free = names.difference(taken, *own.values())
-    shared: dict[Label, tuple[str, ...]] | None = None
+    unchosen = [label for label in declared if label not in classes]
+    by_label: dict[Label, dict[str, str]] = {}
     for stem, found in own.items():
         others = _other_labels(stem, found, free, classes, sep)
         others |= {
-            x: n for x, n in zip(declared, _columns(stem, free, declared, sep), strict=True) if n
+            x: n for x, n in zip(unchosen, _columns(stem, free, unchosen, sep), strict=True) if n
         }
-        shared = {
-            label: (*(shared or {}).get(label, ()), name)
-            for label, name in others.items()
-            if (shared is None or label in shared) and _is_like(frame, name, found[0])
-        }
-        if not shared:
-            break
-    implied = [Implied(*pair) for pair in (shared or {}).items()]
+        for label, name in others.items():
+            if _is_like(frame, name, found[0]):
+                by_label.setdefault(label, {})[stem] = name
+    needed = [stem for stem in own if stem in attributes]
+    implied = []
+    for label, by_stem in by_label.items():
+        # Blanks can be an alternative's only where flags take it off offer.
+        if available or not all(_is_blank(frame, name) for name in by_stem.values()):
+            lacking = tuple(stem for stem in needed if stem not in by_stem)
+            is_complete = bool(needed) and not lacking
+            shown = (name for stem, name in by_stem.items() if stem in needed or not is_complete)
+            implied.append(Implied(label, tuple(shown), lacking, is_complete))
     return sorted(implied, key=lambda each: each.columns)
 
 
@@ -121,7 +135,7 @@ def _surroundings(texts: Collection[str], known: list[str]) -> list[tuple[str, s
 def _is_like(frame: pd.DataFrame, name: str, model: str) -> bool:
     """Whether a column could hold the attribute that `model` holds, unlike a note or a date."""
     expected = columns.clean(columns.column_of(frame, model), model)
-    series = columns.column_of(frame, name)
+    series = frame[[name]].iloc[:, 0]  # A repeated name is an error only if it is used.
     try:
         found = columns.clean(series, name)
     except DataError:
@@ -129,6 +143,11 @@ def _is_like(frame: pd.DataFrame, name: str, model: str) -> bool:
     if not isinstance(found.values, pd.Categorical) or isinstance(expected.values, pd.Categorical):
         return True
     return columns.holds_numerals(found)
+
+
+def _is_blank(frame: pd.DataFrame, name: str) -> bool:
+    values = columns.clean(frame[[name]].iloc[:, 0], name).values
+    return bool(len(values) and columns.is_missing(values).all())
 
 
 def _spellings(label: Label) -> list[str]:
