@@ -15,6 +15,7 @@ _TOKEN = re.compile(
     | \d[\w.]* | \.\d+ | \s+ | .""",
     re.VERBOSE | re.DOTALL,
 )
+_ZERO_OR_ONE = re.compile(r"([01])(?:\.0*|L)")
 
 
 class Use(NamedTuple):
@@ -43,7 +44,7 @@ def parse(text: Any, columns: Collection[str], reserved: Collection[str] = ()) -
         raise DataError(f"The formula {text[:80]!r} must have the form 'response ~ terms'.")
     taken = {use.name for use in uses(sides[0])} | set(reserved)
     others = " + ".join(quote(name) for name in columns if name not in taken) or "1"
-    parts = split(sides[1], "|")
+    parts = split(_plain_digits(sides[1]), "|")
     if not all(parts):
         raise DataError(f"The formula {text[:80]!r} has an empty part. Write 0 or 1 there.")
     return Formula(sides[0], tuple(_expand_dot(_unbracketed(part), others) for part in parts))
@@ -160,8 +161,33 @@ def _intercepts(text: str) -> Iterator[bool]:
     for is_added, term in summands(text):
         if term in ("0", "1"):
             yield is_added == (term == "1")
-        elif term[0] == "(" and sum(not brackets for _, brackets in _scan(term)) == 2:
-            yield from (is_added == inner for inner in _intercepts(term[1:-1]))
+        elif (groups := _groups(term)) == [term[1:-1]]:
+            yield from (is_added == inner for inner in _intercepts(groups[0]))
+        else:  # A product can remove the intercept. The 1 of `0 + g:(1 + x)` only stands for g.
+            lasts = (last for group in groups for last in list(_intercepts(group))[-1:])
+            yield from (False for last in lasts if last != is_added)
+
+
+def _groups(term: str) -> list[str]:
+    """What stands in the outermost brackets, unless they are a function's."""
+    found, start = [], None
+    for token, brackets in _scan(term):
+        if token.group() == "(" and not brackets:
+            is_call = re.search(r"[\w`)\]]\s*$", term[: token.start()])
+            start = None if is_call else token.end()
+        elif token.group() == ")" and not brackets and start is not None:
+            found.append(term[start : token.start()])
+    return found
+
+
+def _plain_digits(part: str) -> str:
+    """R also reads 1.0 and 1L as the intercept."""
+
+    def plain(token: re.Match[str], brackets: list[str]) -> str:
+        digit = None if any(brackets) else _ZERO_OR_ONE.fullmatch(token.group())
+        return digit[1] if digit else token.group()
+
+    return "".join(plain(*scanned) for scanned in _scan(part))
 
 
 def _unbracketed(part: str) -> str:
