@@ -3,9 +3,11 @@
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 import simulate
 from numpy.testing import assert_allclose
+from scipy import special
 
 import mnpbridge as mnp
 
@@ -160,3 +162,26 @@ def test_a_fit_saved_without_aliases_keeps_its_terms(name):
     results = mnp.load(Path(__file__).parent / "saved_unaliased" / f"{name}.mnp")
     data = simulate.cases(60).rename(columns={"x": "a b", "z": "a-b"})
     assert_allclose(results.predict(data.tail(5)), results.predict().tail(5))
+
+
+@pytest.mark.parametrize(
+    ("name", "call", "function"),
+    [
+        ("np", "np.exp", np.exp),
+        ("np", "np.abs", np.abs),
+        ("special", "special.expit", special.expit),
+    ],
+)
+@pytest.mark.parametrize("beside", ["z", "{name}", "I({name}.clip(-99))"])
+def test_a_column_does_not_hide_a_module(name, call, function, beside, tmp_path):
+    data = DATA.assign(**{name: DATA["z"]})
+    results = fit(f"y ~ {call}(x) + {beside.format(name=name)}", data, context=globals())
+    expected = fit("y ~ x + z", DATA.assign(x=function(DATA["x"])))
+    assert_allclose(results.params, expected.params, atol=1e-8)
+    results.save(tmp_path / "fit.mnp")
+    assert_allclose(mnp.load(tmp_path / "fit.mnp").predict(data), expected.predict(), atol=1e-8)
+
+
+def test_a_method_that_no_column_has_is_named():
+    with pytest.raises(mnp.DataError, match=r"calls 'x\.clipp', which is not defined"):
+        fit("y ~ I(x.clipp(0))")

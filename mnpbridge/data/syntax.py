@@ -5,6 +5,9 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from mnpbridge.core.errors import DataError
 
 _TOKEN = re.compile(
@@ -15,6 +18,7 @@ _TOKEN = re.compile(
     | \d[\w.]* | \.\d+ | \s+ | .""",
     re.VERBOSE | re.DOTALL,
 )
+_VARIABLE_FIRST = re.compile(r"\([\s(-]*(?!\w+\s*=[^=])(`|[^\W\d])")
 _ZERO_OR_ONE = re.compile(r"([01])(?:\.0*|L)")
 
 
@@ -79,7 +83,15 @@ def named(text: str) -> Iterator[tuple[re.Match[str], Use]]:
         if name and not is_attribute and not (after[:1] == "=" and after[:2] != "=="):
             root = name if token["quoted"] else name.split(".")[0]
             inside = next((caller for caller in reversed(brackets) if caller), None)
-            yield token, Use(root, inside, after[:1] == "(" and root == name)
+            yield token, Use(root, inside, after[:1] == "(" and not _is_method(root, name, after))
+
+
+def _is_method(root: str, name: str, after: str) -> bool:
+    """Whether a call can be a column's own, like `x.clip`. `math.log` needs no column `math`."""
+    member = name.removeprefix(root)[1:].split(".")[0]
+    # NumPy and a Series share many names. Only the former needs a variable to work on.
+    is_numpys = root == "np" and hasattr(np, member) and _VARIABLE_FIRST.match(after)
+    return hasattr(pd.Series, member) and not is_numpys
 
 
 def sole_name(text: str) -> str | None:
@@ -138,9 +150,13 @@ def referenced(
     return {
         use.name: scope[use.name]
         for text in texts
-        for use in uses(text)
+        for token, use in named(text)
         if use.name in scope
-        and (callable(scope[use.name]) if use.is_call else use.name not in known)
+        and (
+            callable(scope[use.name]) or "." in (token["name"] or "")
+            if use.is_call
+            else use.name not in known
+        )
     }
 
 

@@ -178,17 +178,21 @@ def variables_in(text: str, columns: Collection[str]) -> list[str]:
 def require_known(text: str, columns: Collection[str], context: Mapping[str, Any]) -> None:
     """Refuse a name that is no column, no transform and none of the caller's objects."""
     known = {*columns, *context}
-    unknown = [use for use in syntax.uses(text) if use.name not in known]
+    unknown = [
+        (token["name"] or use.name, use)
+        for token, use in syntax.named(text)
+        if use.name not in (context if use.is_call else known)
+    ]
     if not unknown:
         return
     from formulaic.transforms import TRANSFORMS
 
     words = {"and", "or", "not", "in", "if", "else", "is", *TRANSFORMS, *dir(builtins)}
-    for name, inside, is_call in unknown:
+    for spelling, (name, inside, is_call) in unknown:
         if is_call and name not in words:
             raise DataError(
-                f"The formula calls {name!r}, which is not defined. Define it where the model is "
-                "made or loaded, or pass it in context=."
+                f"The formula calls {spelling!r}, which is not defined. Define it where the model "
+                "is made or loaded, or pass it in context=."
             )
         is_term = inside is None and not is_call and f"{name}." not in text
         if name not in words or is_term:
