@@ -185,3 +185,14 @@ def test_a_column_does_not_hide_a_module(name, call, function, beside, tmp_path)
 def test_a_method_that_no_column_has_is_named():
     with pytest.raises(mnp.DataError, match=r"calls 'x\.clipp', which is not defined"):
         fit("y ~ I(x.clipp(0))")
+
+
+def test_a_sum_of_booleans_is_not_taken_for_a_count():
+    data = DATA.assign(a=DATA["x"] > DATA["x"].median(), b=DATA["z"] > DATA["z"].median())
+    with pytest.warns(mnp.DataWarning, match=r"'a' and 'b' .* write 1 \* a \+ b"):
+        either = fit("y ~ I(a + b)", data)
+    assert_allclose(either.params, fit("y ~ I(a | b)", data).params)
+    count = fit("y ~ n", data.assign(n=data[["a", "b"]].sum(axis=1)))
+    for term in ("I(1 * a + b)", "I(a + b * 1)", "I(a + b.astype(int))"):
+        assert_allclose(fit(f"y ~ {term}", data).params, count.params)
+    fit("y ~ (a + b)", data)

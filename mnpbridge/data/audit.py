@@ -1,5 +1,7 @@
 """What a user should know about data that can be fitted."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
@@ -18,6 +20,7 @@ def audit(data: ChoiceData) -> None:
     lookalikes.warn_of(data)
     _warn_of_rare_classes(data)
     _warn_of_empty_cells(data)
+    _warn_of_added_booleans(data)
     idle = [data.coefficients.case_terms[j] for j in collinear.intercept_and_idle(data)[1]]
     idle += [name for name, kind in data.variables.items() if len(kind.levels) == 1]
     if idle:
@@ -101,6 +104,24 @@ def _warn_of_empty_cells(data: ChoiceData) -> None:
                     "on the prior.",
                     DataWarning,
                 )
+
+
+def _warn_of_added_booleans(data: ChoiceData) -> None:
+    """R counts the true ones, where NumPy's + is an "or"."""
+    booleans = set(data.encoder.booleans)
+    text = " + ".join(part for part in data.encoder.parts if part) if len(booleans) > 1 else ""
+    for (left, a), (right, b) in pairwise(syntax.named(text)):
+        before, after = text[: left.start()].rstrip(), text[right.end() :].lstrip()
+        is_sum = text[left.end() : right.start()].strip() == "+" and a.inside is not None
+        is_alone = before.endswith(("(", "{", ",")) and not after.startswith(("*", "/"))
+        names = {token["quoted"] or token["name"] for token in (left, right)}
+        if is_sum and is_alone and names <= booleans:
+            warn(
+                f"The columns {a.name!r} and {b.name!r} hold True and False, so their sum is true "
+                f"if either is, and never 2. To count them, write 1 * {left[0]} + {right[0]}; for "
+                f"either, {left[0]} | {right[0]}.",
+                DataWarning,
+            )
 
 
 def _warn_of_outliers(data: ChoiceData, varying: Array) -> None:
