@@ -226,6 +226,20 @@ def test_an_r_matrix_keeps_its_names():
 
 
 @pytest.mark.r
+def test_a_named_r_vector_is_a_row_by_its_names():
+    exog = "stats::model.matrix(~ qsec, datasets::mtcars)"
+    y, weights = (r(f"stats::setNames({x}, 32:1)") for x in ("datasets::mtcars$am", "rep(1, 32)"))
+    results = mnp.MNProbit(y, r(exog), freq_weights=weights).fit("mle")
+    for new in (f"{exog}[1, 2:1]", f"unname({exog}[1, ])", "c(1, qsec = 16.46)"):
+        assert_allclose(results.predict(r(new)), results.predict().head(1))
+    with pytest.raises(mnp.DataError, match=r"no column '\(Intercept\)'"):
+        results.predict(r("c(qsec = 16.46, one = 1)"))
+    column = r(f"{exog}[, 2]")
+    single = mnp.MNProbit(y, column).fit("mle")
+    assert_allclose(single.predict(column), single.predict())
+
+
+@pytest.mark.r
 def test_r_names_in_a_prior_and_in_params():
     def model(**prior):
         return mnp.MNProbit.from_formula("y ~ 0 + x", simulate.cases(), prior=mnp.Prior(**prior))

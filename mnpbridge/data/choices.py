@@ -130,6 +130,12 @@ class ChoiceData:
 
     def _matrix_frame(self, exog: Any) -> pd.DataFrame:
         names = list(self.variables)
+        if isinstance(exog, frames.NamedVector):
+            # As with a matrix, a stray name says nothing if the fitted columns had none.
+            matches = all if names == default_names(len(names)) or not all(exog.names) else any
+            if matches(name in exog.names for name in names):
+                return frames.as_frame(pd.Series(exog.values, exog.names))
+            exog = exog.values
         if isinstance(exog, pd.Series) and set(names) <= set(map(str, exog.index)):
             return frames.as_frame(exog)
         is_one_row = len(names) > 1 and not hasattr(exog, "keys") and np.ndim(exog) == 1
@@ -185,6 +191,8 @@ def default_names(count: int) -> list[str]:
 
 def matrix_frame(exog: Any) -> tuple[pd.DataFrame, bool]:
     """`exog` as a DataFrame, and whether its columns came with names."""
+    if isinstance(exog, frames.NamedVector):
+        exog = exog.values
     if isinstance(exog, pd.Series):
         return exog.to_frame("x1" if exog.name is None else str(exog.name)), exog.name is not None
     if hasattr(exog, "columns") or hasattr(exog, "keys") and not hasattr(exog, "toarray"):

@@ -1,6 +1,7 @@
 """A table or a column of any library as pandas' own. A column that is not used does no harm."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,14 @@ class Origin:
         return self  # pandas copies `attrs` for every column that is read.
 
 
+@dataclass(frozen=True)
+class NamedVector:
+    """An R vector with names. Unlike the index of a Series, they need not be those of the cases."""
+
+    values: Any
+    names: list[str]
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """A DataFrame whose column names are text. It may share memory with `data`."""
     if isinstance(data, pd.Series):
@@ -69,6 +78,8 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def as_series(values: Any, name: str) -> pd.Series:
     """One column of any origin as a Series."""
+    if isinstance(values, NamedVector):
+        values = values.values
     if isinstance(values, pd.Series):
         return values
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:

@@ -12,7 +12,7 @@ from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import default_names
 from mnpbridge.data.design import Coefficients
-from mnpbridge.data.frames import Origin, Unreadable
+from mnpbridge.data.frames import NamedVector, Origin, Unreadable
 from mnpbridge.problem.prior import Prior
 
 
@@ -28,7 +28,8 @@ def from_r(data: Any) -> Any:
             raise DataError(f"The R object is {described[0][1][0]}. Give a data.frame or a vector.")
         columns = [_column(column, count[0]) for column in described]
         if not len(names):
-            return columns[0].array
+            entries = list(session.call("describe_axes", data)[0])
+            return NamedVector(columns[0].array, entries) if entries else columns[0].array
         frame = pd.concat(columns, axis=1).set_axis(list(names), axis=1)
         labels = {
             name: dict(zip(session.floats(column[3]).tolist(), column[2], strict=True))
@@ -44,7 +45,8 @@ def square_from_r(data: Any) -> Any:
         return data
     with session.lock:
         if "dim" not in data.list_attrs():
-            return from_r(data)
+            found = from_r(data)
+            return found.values if isinstance(found, NamedVector) else found
         values, rows, columns = _matrix(data)
     if not (rows or columns) or values.shape[0] != values.shape[1]:
         return values
@@ -69,7 +71,7 @@ def coefficients_from_r(data: Any, layout: Coefficients) -> Any:
         if not any(name in keys for name in names):
             return data
         if "dim" not in data.list_attrs():
-            return dict(zip((keys.get(x, x) for x in names), from_r(data), strict=True))
+            return dict(zip((keys.get(x, x) for x in names), from_r(data).values, strict=True))
         matrix = square_from_r(data)
     if not isinstance(matrix, pd.DataFrame):
         return data
