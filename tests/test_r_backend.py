@@ -240,6 +240,17 @@ def test_a_named_r_vector_is_a_row_by_its_names():
 
 
 @pytest.mark.r
+def test_an_r_matrix_of_text_is_not_made_missing():
+    y, x = "c('manual', 'auto')[2 - datasets::mtcars$am]", "datasets::mtcars$qsec"
+    expected = mnp.MNProbit(r(y), r(x)).fit("mle")
+    for endog in (f"as.matrix({y})", f"array({y})", f"cbind(gears = {y})"):
+        found = mnp.MNProbit(r(endog), r(f"as.matrix(as.character({x}))")).fit("mle")
+        assert found.params.equals(expected.params)
+    with pytest.raises(mnp.DataError, match="'gears' of exog holds 'auto'"):
+        mnp.MNProbit(r(y), r(f"cbind(gears = {y})"))
+
+
+@pytest.mark.r
 def test_r_names_in_a_prior_and_in_params():
     def model(**prior):
         return mnp.MNProbit.from_formula("y ~ 0 + x", simulate.cases(), prior=mnp.Prior(**prior))

@@ -85,9 +85,20 @@ def _is_from_r(data: Any) -> bool:
 
 def _matrix(data: Any) -> tuple[Array, list[str], list[str]]:
     """An array, and the names of its rows and columns if it is a matrix that has them."""
-    values = session.numbers("as.numeric", data).reshape(tuple(data.do_slot("dim")), order="F")
+    shape, values = tuple(data.do_slot("dim")), None
+    if session.call("typeof", data)[0] == "character":
+        values = _text(data, shape)
+    if values is None:
+        values = session.numbers("as.numeric", data).reshape(shape, order="F")
     rows, columns = session.call("describe_axes", data) if values.ndim == 2 else ((), ())
     return values, list(rows), list(columns)
+
+
+def _text(data: Any, shape: tuple[int, ...]) -> Array | None:
+    """An array of text as it is, unless each of its columns holds numbers."""
+    text = pd.Series(from_r(session.call("as.character", data)), dtype=object)
+    is_number = pd.to_numeric(text, errors="coerce").notna().to_numpy().reshape(shape, order="F")
+    return None if is_number.any(axis=0).all() else text.to_numpy().reshape(shape, order="F")
 
 
 def _matrix_frame(values: Array, rows: list[str], columns: list[str]) -> Any:
