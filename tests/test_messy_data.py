@@ -101,6 +101,14 @@ def test_an_arrow_dictionary_has_an_order_only_if_it_says_so():
     assert fit(written).model.classes == order
 
 
+def test_a_null_in_an_arrow_dictionary_is_missing():
+    labels = pa.array([None, *DATA["y"][1:]]).dictionary_encode(null_encoding="encode")
+    table = pa.table({"y": labels, "x": DATA["x"]})
+    for data in (table, table.to_pandas(types_mapper=pd.ArrowDtype)):
+        with pytest.warns(mnp.DataWarning, match="Dropped 1 of"):
+            assert fit(data, "y ~ x").params.equals(fit(DATA[1:], "y ~ x").params)
+
+
 def odd_columns():
     count, polars, arrow = len(DATA), FORMS["polars"], FORMS["arrow table"]
     for column in (pl.struct("x", "z"), pl.concat_list("x", "z"), pl.concat_arr("x", "z")):

@@ -15,7 +15,7 @@ import pandas as pd
 
 from mnpbridge.core.errors import DataError, listing, show, suggestion
 from mnpbridge.core.types import Array
-from mnpbridge.data.frames import Unreadable
+from mnpbridge.data.frames import Unreadable, decode
 
 Column = Any  # Array | pd.Categorical
 Label = Any  # str | int | float | bool
@@ -66,8 +66,8 @@ def clean(series: pd.Series, name: str) -> Clean:
     dtype = series.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         # Unless it is ordered, a dictionary is only a way of storing values.
-        decoded = series.array.__arrow_array__().to_pandas()
-        series = decoded if decoded.cat.ordered else decoded.astype(object)
+        stored = series.array.__arrow_array__()
+        series = stored.to_pandas() if stored.type.ordered else decode(stored).astype(object)
         dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         codes = series.cat.codes.to_numpy()

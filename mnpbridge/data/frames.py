@@ -150,14 +150,17 @@ def _is_storage(kind: Any) -> bool:
     return hasattr(kind, "index_type") and not kind.ordered
 
 
+def decode(dictionary: Any) -> pd.Series:
+    """The values of an Arrow dictionary. pandas refuses one that lists a null or a value twice."""
+    return dictionary.cast(dictionary.type.value_type).to_pandas()
+
+
 def _arrow_column(values: Any) -> pd.Series:
     try:
         if not _is_storage(values.type):
             return values.to_pandas()
-        factor = values.to_pandas()
-        if factor.cat.categories.inferred_type == "string":
-            return factor.cat.reorder_categories(factor.cat.categories.sort_values())
-        return values.cast(values.type.value_type).to_pandas()
+        decoded = decode(values)
+        return decoded.astype("category") if "string" in str(values.type.value_type) else decoded
     except (NotImplementedError, OverflowError, TypeError, ValueError):
         return pd.Series(
             Unreadable(f"values that pandas cannot read ({values.type})").column(len(values))
