@@ -72,3 +72,12 @@ def test_the_install_command_gives_r_a_mirror():
     assert dry_run != command
     done = subprocess.run(dry_run, shell=True, capture_output=True, text=True, check=True)
     assert done.stdout.startswith("https://cloud.r-project.org/")
+
+
+def test_a_wrong_r_home_is_blamed_and_not_the_installation(monkeypatch, tmp_path):
+    monkeypatch.setenv("R_HOME", str(tmp_path))
+    monkeypatch.setattr(probe.importlib.metadata, "version", lambda name: "3.5.17")
+    monkeypatch.setattr(probe, "_START_R", "raise SystemExit('no R')")
+    r = probe.find_r()
+    assert r.remedy.startswith("Unset R_HOME")
+    assert probe.find_rpy2(r).remedy == "Mend R first."

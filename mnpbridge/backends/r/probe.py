@@ -49,6 +49,8 @@ def find_r() -> Finding:
     works, output = _rscript("cat('version', as.character(getRversion()))")
     if works and (version := re.search(r"version (\d+\.\d+\S*)", output)):
         return Finding("R", version[1])
+    if os.environ.get("R_HOME") and _find_rscript()[0] is None:
+        return Finding("R", output, "Unset R_HOME, or set it to the folder that `R RHOME` prints.")
     return Finding("R", output, INSTALL_R)
 
 
@@ -62,6 +64,8 @@ def find_rpy2(r: Finding) -> Finding:
     works, output = _run([sys.executable, "-c", _START_R])
     if works:
         return Finding("rpy2", version)
+    if r.remedy:
+        return Finding("rpy2", f"{version} cannot start R: {output}", "Mend R first.")
     return Finding(
         "rpy2",
         f"{version} cannot start R: {output}",
