@@ -83,6 +83,42 @@ def test_an_unidentified_covariance_is_refused(classes):
         model.fit("mle")
 
 
+def independent_errors(classes, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(600, classes))
+    data = pd.DataFrame(np.argwhere(np.ones_like(x)), columns=["id", "alt"])
+    return data.assign(x=x.ravel(), utility=(x + rng.normal(size=x.shape)).ravel())
+
+
+def full_model(formula, data):
+    data = data.assign(y=data["utility"] == data.groupby("id")["utility"].transform("max"))
+    return mnp.MNProbit.from_long(formula, data, "id", "alt", error_cov="full")
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_ridge_is_refused_whatever_the_rounding(seed):
+    """Two kinds of case have four free shares, for five parameters."""
+    data = independent_errors(3, seed)
+    data["sale"] = 1.0 * ((data["alt"] == 0) & (data["x"] > 0))
+    with pytest.raises(mnp.DataError, match="it is flat there"):
+        full_model("y ~ sale", data).fit("mle")
+
+
+@pytest.mark.parametrize("classes", [3, 6])
+def test_alternatives_that_never_meet_are_refused_by_name(classes):
+    data = independent_errors(classes, 0)
+    with pytest.raises(mnp.DataError, match=r"\(1, 2\) are never on offer together"):
+        full_model("y ~ x", data[data["alt"] != 1 + data["id"] % 2]).fit("mle")
+
+
+def test_a_term_that_one_case_holds_at_its_peak_is_no_ridge():
+    data = independent_errors(3, 0).assign(once=0.0)
+    data.loc[data["utility"][:3].sort_values().index, "once"] = [-1.0, 1.0, 0.0]
+    with references.ignoring(mnp.DataWarning):
+        results = full_model("y ~ x + once", data).fit("mle")
+    assert results.converged and results.bse["(all)", "once"] < 10
+
+
 def test_a_maximum_near_the_edge_agrees_with_a_plain_search():
     results = near_the_edge().rescale("b", 1.0)
     assert results.converged and np.linalg.cond(results.error_cov) > 300

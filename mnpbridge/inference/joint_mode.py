@@ -19,6 +19,9 @@ _DAMPING, _FLAT = 1e-3, 1e-7
 # An eigenvalue of R that is small, yet far enough from zero for the likelihood to tell.
 _INSIDE = 0.03
 _PATIENCE = 4
+# Also in the first axes: a square of the scores that is rounding, and a variance beyond that of
+# a coefficient which one case holds at its own peak.
+_NO_SCORE, _LOOSE = 1e-10, 10.0
 
 
 class _Precision(NamedTuple):
@@ -68,7 +71,7 @@ class Search:
             if iterations < maxiter and self._is_at_edge(at):
                 raise _no_maximum()
         axes, is_peak, roughness = self._standard_axes(at.point, axes)
-        if iterations < maxiter and not is_peak:
+        if iterations < maxiter and (not is_peak or self._is_on_ridge(at, axes)):
             raise _no_maximum()
         while (change := _length(axes @ at.gradient)) >= tol and iterations < maxiter:
             following = self._evaluate(at.point + axes @ at.gradient @ axes)
@@ -118,9 +121,11 @@ class Search:
         tips = np.array([self._likelihood.unfolded(at.point + h) for h in 1e-7 * axes])
         return self._evaluate(point), (tips - point) / 1e-7
 
+    def _outer_product(self, at: Evaluation) -> Array:
+        return self._axes @ self._likelihood.outer_product(at) @ self._axes.T
+
     def _score_axes(self, at: Evaluation) -> Array:
-        information = self._axes @ self._likelihood.outer_product(at) @ self._axes.T
-        curvature, directions = np.linalg.eigh(information)
+        curvature, directions = np.linalg.eigh(self._outer_product(at))
         return (directions / np.sqrt(np.abs(curvature) + _DAMPING)).T @ self._axes
 
     def _line_search(self, at: Evaluation, step: Array) -> tuple[Evaluation | None, float]:
@@ -143,6 +148,16 @@ class Search:
         if self._likelihood.least_root(at.point) > 4 * _INSIDE:
             return False
         return self._moved(at, 0.0).value > at.value - self._precision.gain
+
+    def _is_on_ridge(self, at: Evaluation, axes: Array) -> bool:
+        """Whether some direction changes no case's likelihood.
+
+        Where a ridge bends, the gradient that the search leaves passes for a little curvature.
+        The scores have no such error.
+        """
+        squares, directions = np.linalg.eigh(self._outer_product(at))
+        unseen = directions[:, squares < _NO_SCORE].T @ np.linalg.solve(self._axes.T, axes.T)
+        return bool(np.square(unseen).sum(axis=1).max(initial=0.0) > _LOOSE)
 
     def _standard_axes(self, point: Array, axes: Array) -> tuple[Array, bool, float]:
         """Axes in which the observed information is I, whether it is positive, and its error."""

@@ -58,6 +58,8 @@ class Specification:
     def without_prior(self) -> "Specification":
         """For maximum likelihood. The default prior's basis only makes the problem well scaled."""
         self._require_unique_maximum()
+        if self.estimates_cov:
+            self._require_all_pairs()
         basis = default_basis(self.data).rotated_for(self.data)
         return Specification(self.data, basis, self.error_cov, self.estimates_cov, "none")
 
@@ -72,6 +74,18 @@ class Specification:
             raise DataError(
                 f"The likelihood has no unique maximum. {' '.join(faults)} Remove such terms, or "
                 "let a prior decide, with method='ep' or 'mcmc'."
+            )
+
+    def _require_all_pairs(self) -> None:
+        """Ω is the variances of the errors' pairwise differences, and a case sees only its own."""
+        offered, classes = self.data.design.offered().astype(float), self.data.classes
+        apart = np.argwhere(np.triu(offered.T @ offered == 0, 1))
+        if len(apart):
+            raise DataError(
+                "The likelihood has no unique maximum. The alternatives "
+                f"{listing([(classes[j], classes[k]) for j, k in apart])} are never on offer "
+                "together, so nothing measures their covariance. Use method='mcmc', or a known "
+                "error_cov."
             )
 
     def log_likelihoods(self, beta: Array, error_covs: Array, effort: batch.Effort) -> Array:
