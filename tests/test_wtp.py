@@ -147,3 +147,11 @@ def test_doubtful_ratios_warn():
 def test_what_has_no_answer_is_refused(terms, price, at, message):
     with pytest.raises(ValueError, match=message):
         fit(terms).wtp(price, at=at)
+
+
+def test_a_price_slope_that_rests_on_the_prior_warns_and_has_finite_ratios():
+    free = DATA.assign(price=DATA["price"].where(DATA["mode"] != "train", 0.0))
+    results = fit("time | 1 | price", "ep", free)
+    with pytest.warns(mnp.AccuracyWarning, match="50% for 'train'") as caught:
+        frame = results.wtp("price").summary_frame()
+    assert len(caught) == 1 and np.isfinite(frame.to_numpy()).all()

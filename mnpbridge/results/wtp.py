@@ -52,7 +52,8 @@ def willingness_to_pay(estimates: Estimates, price: str, at: Any) -> Willingness
     # Ratios do not depend on the scale, so neither may their draws.
     unscaled = replace(estimates, scale=None) if estimates.scale else estimates
     beta = unscaled.sample(count, np.random.default_rng(estimates.key)).beta
-    beta = np.vstack([beta, unscaled.mean])
+    if estimates.is_mle:
+        beta = np.vstack([beta, unscaled.mean])
     labels, found, rising = [*estimates.spec.data.classes, SHARED], [], {}
     codes: list[int] = []
     names: list[str] = []
@@ -67,9 +68,9 @@ def willingness_to_pay(estimates: Estimates, price: str, at: Any) -> Willingness
         raise DataError(f"The model has no term but those of {price!r}, so nothing to pay for.")
     values, index = np.hstack(found), pair_index(labels, np.array(codes), names)
     _check(price, index, np.isnan(values[-1]), rising, tradeoffs.is_common)
-    centre = values[-1] if estimates.is_mle else np.median(values[:-1], axis=0)
+    centre = values[-1] if estimates.is_mle else np.median(values, axis=0)
     notes = _notes(tradeoffs, at, pooled)
-    return WillingnessToPay(values[:-1], centre, index, price, changes.place(at), notes)
+    return WillingnessToPay(values[:count], centre, index, price, changes.place(at), notes)
 
 
 def _check(
