@@ -215,3 +215,10 @@ def test_wide_steps_of_the_delta_method_stay_positive_definite():
     straight = estimates._shifted(np.vstack([np.eye(10), -np.eye(10)]) * 5)[1]
     assert np.linalg.eigvalsh(straight).min() < 0
     assert np.linalg.eigvalsh(estimates._steps(5).error_covs).min() > 0
+
+
+@pytest.mark.parametrize("variance", [1e-10, 1e10])
+def test_the_scale_does_not_decide_which_entries_are_fixed(variance):
+    unit, other = (near_the_edge().rescale("b", x).error_cov_frame() for x in (1.0, variance))
+    assert list(other.index[other["sd"].isna()]) == ["var(b)"]
+    assert_allclose(other.loc["var(c)"], variance * unit.loc["var(c)"], rtol=1e-5)

@@ -43,7 +43,7 @@ def covariance_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
     correlations = covariances / np.column_stack([sd[:, j] * sd[:, k] for j, k in pairs])
     values = np.hstack([sd**2, covariances, correlations])
     frame = pd.DataFrame(cloud.spread(values, alpha)._asdict(), labels)
-    is_fixed = np.ptp(values, axis=0) <= 1e-12
+    is_fixed = np.ptp(values, axis=0) <= 1e-12 * np.abs(values).max(axis=0)
     frame.loc[is_fixed, ["sd", "lower", "upper"]] = np.nan
     if cloud.step:  # Wald intervals of log variances and of Fisher's z stay within range.
         variances, last = slice(len(names)), slice(-len(pairs), None)
