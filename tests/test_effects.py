@@ -418,3 +418,31 @@ def test_intervals_for_small_probabilities_cover_with_choice_sets():
     assert np.abs(hits.mean(axis=0)[:3] - 0.95).max() < 3 * np.sqrt(0.95 * 0.05 / 300)
     frame = results.get_prediction(new).summary_frame()
     assert frame.xs("d", axis=1, level=1).to_numpy().tolist() == [[0, 0, 0, 0], [1, 0, 1, 1]]
+
+
+def far_cases(draws=4000):
+    """A Gaussian fit, new cases far out, and their indices' means and SDs."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 15))).add_prefix("x")
+    new = 2.5 * data
+    data["y"] = 1 * (0.6 * data["x0"] + rng.normal(size=400) > 0.7)
+    with ignoring():
+        results = mnp.MNProbit.from_formula("y ~ .", data).fit("ep", draws=draws)
+    terms = sm.add_constant(new).to_numpy() / ROOT2
+    sd = np.sqrt((terms @ results.cov_params().to_numpy() * terms).sum(axis=1))
+    return results, new, terms @ results.params.to_numpy(), sd
+
+
+def test_long_tailed_probabilities_have_the_intervals_of_the_closed_form():
+    results, new, centre, sd = far_cases()
+    frame = results.get_prediction(new).summary_frame().xs(1, axis=1, level="alternative")
+    values = special.ndtr(centre + sd * special.ndtri((np.arange(5000)[:, None] + 0.5) / 5000))
+    ends = special.ndtr(centre + sd * special.ndtri([[0.025], [0.975]])).T
+    inside, spread = frame["mean"].between(0.01, 0.99).to_numpy(), values.std(axis=0)
+    assert_allclose(frame["sd"][inside], spread[inside], rtol=0.05)
+    errors = (frame[["lower", "upper"]].to_numpy() - ends) / spread[:, None]
+    assert np.abs(errors[inside]).max() < 0.2
+
+
+def test_more_draws_reach_the_effects_of_a_gaussian_fit():
+    assert [len(far_cases(draws)[0]._estimates.cloud) for draws in (4000, 20_000)] == [2000, 10_000]

@@ -21,6 +21,7 @@ from mnpbridge.results.cloud import Cloud, Spread, normal_spread
 _SKEWED_INTERVALS_BELOW = 2000
 _SKEWED_PREDICTIONS_BELOW = 5  # constraints for each coefficient
 _CLOUD_CELLS = 2e7
+_GAUSSIAN_DRAWS = 2000
 
 
 @dataclass(frozen=True)
@@ -180,21 +181,34 @@ class Estimates:
         error_covs = None if posterior.error_covs is None else posterior.error_covs[rows]
         return self._on_scale(self._cloud(posterior.draws[rows], error_covs, rng))
 
+    @property
+    def _is_cheap(self) -> bool:
+        return len(self.spec.error_cov) <= quadrature.MAX_DIM
+
     @cached_property
     def cloud(self) -> Cloud:
         """For probabilities and effects, which do not depend on the scale."""
-        is_cheap = len(self.spec.error_cov) <= quadrature.MAX_DIM
         if self.is_mle:  # Quasi-Monte Carlo probabilities need wider steps.
-            return self._steps(1e-4 if is_cheap else 0.2)
-        most = int(max(min(10_000 if is_cheap else 1000, _CLOUD_CELLS / len(self.mean)), 500))
+            return self._steps(1e-4 if self._is_cheap else 0.2)
+        most = int(max(min(10_000 if self._is_cheap else 1000, _CLOUD_CELLS / len(self.mean)), 500))
         if self.predicts_as_gaussian:
             rng = np.random.default_rng(0)  # A fit that draws nothing should not need a seed.
-            return self._cloud(self._balanced(min(most, 2000) // 2, rng), None, rng)
+            pairs = min(most, max(_GAUSSIAN_DRAWS, self.draws // 2)) // 2
+            return self._cloud(self._balanced(pairs, rng), None, rng)
         count = len(self.theta_draws)
         rows = np.arange(min(most, count)) * count // min(most, count)
         error_covs = self.posterior.error_covs
         error_covs = None if error_covs is None else error_covs[rows]
         return self._cloud(self.theta_draws[rows], error_covs, self._rng(3))
+
+    @cached_property
+    def fine_cloud(self) -> Cloud | None:
+        """More draws than `cloud` has, for what rests on the tails; if more are to be had."""
+        count = int(min(30_000 if self._is_cheap else 5000, _CLOUD_CELLS / len(self.mean)))
+        if not self.predicts_as_gaussian or count < 2 * len(self.cloud):
+            return None
+        rng = np.random.default_rng(0)
+        return self._cloud(self._balanced(count // 2, rng), None, rng)
 
     def _cloud(self, theta: Array, error_covs: Array | None, rng: np.random.Generator) -> Cloud:
         known = self.spec.error_cov

@@ -12,6 +12,10 @@ from mnpbridge.results.cloud import Cloud, probit_spread
 from mnpbridge.results.estimates import Estimates
 from mnpbridge.results.simulation import Expansion, Points
 
+# With an SD of this share of its distance from 0 or 1, a probability has a tail so long that the
+# usual draws misplace its end by a tenth of an SD. Nearer than `_EXTREME`, nothing is promised.
+_LONG_TAIL, _EXTREME = 0.5, 0.009
+
 
 def of_probabilities(estimates: Estimates, design: Design, alpha: float) -> Array:
     """(n, 4, L): means, SDs and the ends of intervals."""
@@ -33,8 +37,25 @@ def of_probabilities(estimates: Estimates, design: Design, alpha: float) -> Arra
     each = len(cloud) * probabilities.seconds_each(layout, cloud)
     found = probabilities.by_rows(design, each, "Intervals", spread)
     simulation.warn_of_noise("the predictions", max(noises))
+    if not expansion.is_simulated:
+        _refine(estimates, design, alpha, found)
     found[:, 0] = probabilities.predictive(estimates, design, seconds=np.inf)
     return found
+
+
+def _refine(estimates: Estimates, design: Design, alpha: float, found: Array) -> None:
+    """Overwrite the cases that have a long tail with what more draws say of them."""
+    margin, layout = np.minimum(found[:, 0], 1 - found[:, 0]), estimates.spec.data.coefficients
+    cases = np.flatnonzero(((margin > _EXTREME) & (found[:, 1] > _LONG_TAIL * margin)).any(axis=1))
+    if not len(cases) or (cloud := estimates.fine_cloud) is None:
+        return
+
+    def spread(some: Design) -> Array:
+        values = np.exp(probabilities.log_probabilities(some, layout, cloud))
+        return np.clip(np.stack(cloud.spread(values, alpha), axis=1), 0.0, 1.0)
+
+    each = len(cloud) * probabilities.seconds_each(layout, cloud)
+    found[cases] = probabilities.by_rows(design.take(cases), each, "Long tails", spread)
 
 
 def _finite_logs(design: Design, expansion: Expansion, cloud: Cloud, points: Points) -> Array:
