@@ -173,3 +173,12 @@ def test_evidence_shrinks_attributes_that_do_not_matter_but_not_the_constants(fo
         )
     assert_allclose(tuned.predict().mean(), data.groupby("mode")["y"].mean(), atol=0.01)
     assert tuned.bse["(all)", "noise"] < 0.7 * default.bse["(all)", "noise"]
+
+
+def test_repeated_rows_of_wide_data_make_no_constant():
+    rng = np.random.default_rng(0)
+    exog, endog = rng.normal(size=(15, 60)), np.arange(15) < 3
+    with ignoring():
+        weighted = mnp.MNProbit(endog, exog, prior="evidence", freq_weights=np.full(15, 2))
+        repeated = mnp.MNProbit(endog.repeat(2), exog.repeat(2, axis=0), prior="evidence")
+        assert_allclose(repeated.fit("ep").bse, weighted.fit("ep").bse, rtol=0.02)

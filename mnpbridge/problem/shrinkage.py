@@ -106,7 +106,7 @@ def _sums_within(matrix: Array, overlap: Array, freedom: int) -> Iterator[tuple[
     """
     count = matrix.shape[1]
     if count > _FEW_TERMS:
-        freedom = min(freedom, max(len(np.unique(matrix, axis=0)), _FEW_TERMS))
+        freedom = min(freedom, len(np.unique(matrix, axis=0)))
     width = int(np.clip(0.9 * freedom - len(overlap), 2, _MOST_TERMS))
     for start in range(0, max(count - width, 0) + width // 2, width // 2):
         run = slice(start, min(start + width, count))
