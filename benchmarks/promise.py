@@ -39,7 +39,8 @@ class Truth(NamedTuple):
         batches = zip(*(np.array_split(each, _BATCHES) for each in (draws, weights)), strict=True)
         errors = np.std([_statistics(*batch) for batch in batches], axis=0) / np.sqrt(_BATCHES - 1)
         values = _statistics(draws, weights)
-        return cls(values, errors, float(np.median(values[1] / errors[0]) ** 2))
+        varies = errors[0] > 0  # An alternative that is not on offer has probability 0.
+        return cls(values, errors, float(np.median(values[1, varies] / errors[0, varies]) ** 2))
 
     def excess(
         self, found: np.ndarray, draws: float, kept: np.ndarray | slice = slice(None)
@@ -47,7 +48,8 @@ class Truth(NamedTuple):
         """The worst error beyond the noise of both sides, as a multiple of what is promised."""
         noise = self.errors[:, kept] * np.sqrt(1 + self.effective / draws)
         clear = np.abs(found - self.values)[:, kept] - _CLEAR * noise
-        return float((clear / self.values[1, kept] / PROMISE).max(initial=0.0))
+        worst = float((clear / self.values[1, kept] / PROMISE).max(initial=0.0))
+        return np.inf if np.isnan(worst) else worst
 
 
 class Outcome(NamedTuple):
