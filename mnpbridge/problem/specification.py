@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from mnpbridge.core import checks, parallel
 from mnpbridge.core.errors import DataError, DataWarning, listing, warn
@@ -108,22 +107,15 @@ class Specification:
 
         Δ = ω⁻¹ΩX̄ᵀs⁻¹, γ = s⁻¹X̄ξ and Γ = s⁻¹(X̄ΩX̄ᵀ + Λ)s⁻¹.
         """
-        data, layout = self.data, self.data.coefficients
-        cells = (self.problem.constraints + layout.size) ** 2
+        cells = (self.problem.constraints + self.data.coefficients.size) ** 2
         checks.require_memory(10 * cells, "The SUN of Theorem 1", "Use fit() instead.")
-        cases = np.repeat(np.arange(len(data.design)), data.weights.astype(int))
-        contrasts = self.contrasts.take(cases)
-        real = ~contrasts.by_case(contrasts.padding)
-        differences = data.design.take(cases).differences(layout, np.arange(layout.size))
-        x_bar = (contrasts.by_case(contrasts.matrices) @ differences)[real]
-        noise = linalg.block_diag(*contrasts.by_case(contrasts.noise(self.error_cov)))
+        # With Ω = RRᵀ the rows are X̄R. Through Ω itself, a term far from zero would lose digits.
+        rows, margins, noise = self.problem.expanded().stacked()
         omega = self.basis.covariance(np.eye(self.problem.size))
-        total = x_bar @ omega @ x_bar.T + noise[np.ix_(real.ravel(), real.ravel())]
+        total = rows @ rows.T + noise
         s = np.sqrt(np.diag(total))
-        delta = omega @ x_bar.T / np.outer(np.sqrt(np.diag(omega)), s)
-        return SUN(
-            self.basis.mean, omega, delta, x_bar @ self.basis.mean / s, total / np.outer(s, s)
-        )
+        delta = self.basis.linear(rows).T / np.outer(np.sqrt(np.diag(omega)), s)
+        return SUN(self.basis.mean, omega, delta, margins / s, total / np.outer(s, s))
 
     def warn_of_weak_data(self) -> None:
         """Say where the prior has to do the data's work."""
