@@ -11,7 +11,8 @@ from types import FrameType
 
 # Our methods are wrapped by context managers, whose frames are not the caller's either.
 _OWN_FILES = (str(Path(__file__).parents[1]), contextlib.__file__)
-_silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
+_Silence = tuple[tuple[type[Warning], ...], list[str]]
+_silenced: ContextVar[tuple[_Silence, ...]] = ContextVar("silenced", default=())
 
 
 class DataError(ValueError):
@@ -43,19 +44,22 @@ class SlowWarning(UserWarning):
 
 
 @contextlib.contextmanager
-def silenced(*categories: type[Warning]) -> Iterator[None]:
-    """Keep `warn` quiet about these, in this thread only. Python's filters belong to all."""
-    token = _silenced.set(_silenced.get() + categories)
+def silenced(*categories: type[Warning]) -> Iterator[list[str]]:
+    """Collect what `warn` would say of these, in this thread only. Filters belong to all."""
+    messages: list[str] = []
+    token = _silenced.set(((categories, messages), *_silenced.get()))
     try:
-        yield
+        yield messages
     finally:
         _silenced.reset(token)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside the package."""
-    if issubclass(category, _silenced.get()):
-        return
+    for categories, messages in _silenced.get():
+        if issubclass(category, categories):
+            messages.append(message)
+            return
     level = 2
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_code.co_filename.startswith(_OWN_FILES):
