@@ -29,6 +29,7 @@ from mnpbridge.problem import error_cov as error_covs
 from mnpbridge.problem import prior as priors
 from mnpbridge.problem.shrinkage import Shrinkage
 from mnpbridge.problem.specification import Specification
+from mnpbridge.problem.stated import Stated
 from mnpbridge.results import storage
 from mnpbridge.results.assessment import assessed
 from mnpbridge.results.estimates import Estimates
@@ -60,6 +61,8 @@ class MNProbit:
     """
 
     _spec: Specification
+    #: None for a model that was loaded.
+    _stated: Stated | None = None
 
     def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
         self._specify(
@@ -142,9 +145,11 @@ class MNProbit:
     def _specify(self, data: ChoiceData, options: Mapping[str, Any]) -> None:
         layout, prior, error_cov = data.coefficients, options.get("prior"), options.get("error_cov")
         is_full = isinstance(error_cov, str) and error_cov == "full"
-        omega = error_covs.differenced(None if is_full else square_from_r(error_cov), layout)
+        sigma, prior = None if is_full else square_from_r(error_cov), prior_from_r(prior, layout)
+        omega = error_covs.differenced(sigma, layout)
         audit(data)
-        basis, label = priors.read(prior_from_r(prior, layout), data)
+        basis, label = priors.read(prior, data)
+        self._stated = Stated.of(prior, sigma, layout)
         # With two classes the normalisation leaves nothing of Ω to estimate.
         estimates_cov = is_full and len(omega) > 1
         spec = Specification(data, basis.rotated_for(data), omega, estimates_cov, label)

@@ -104,7 +104,8 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
             raise
         data = model._spec.data
         numbered = replace(data.coefficients, classes=tuple(range(len(labels))))
-        return MNProbit._of(replace(model._spec, data=replace(data, coefficients=numbered)))
+        model._spec = replace(model._spec, data=replace(data, coefficients=numbered))
+        return model
 
     def _design(self, X: Array) -> pd.DataFrame:
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])

@@ -29,6 +29,13 @@ def _respelt(frame: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:
     return frame.rename(index=spelt, columns=spelt)
 
 
+def in_order(error_cov: Any, labels: list[Any]) -> Array:
+    """The matrix as an array. If it has labels, they are put in this order."""
+    if isinstance(error_cov, pd.DataFrame):
+        error_cov = aligned_matrix("error_cov", _respelt(error_cov, labels), labels)
+    return checks.finite_array("error_cov", error_cov)
+
+
 def differenced(error_cov: Any, layout: Coefficients, allow_differenced: bool = False) -> Array:
     """Ω from the paper's L × L matrix Σ, or on request from Ω itself."""
     count, others = len(layout.classes), layout.others
@@ -38,9 +45,7 @@ def differenced(error_cov: Any, layout: Coefficients, allow_differenced: bool = 
         raise DataError(f"error_cov={error_cov!r} is not valid. Give None, a matrix or 'full'.")
     is_differenced = allow_differenced and np.ndim(error_cov) == 2 and len(error_cov) == count - 1
     labels = [layout.classes[i] for i in others] if is_differenced else list(layout.classes)
-    if isinstance(error_cov, pd.DataFrame):
-        error_cov = aligned_matrix("error_cov", _respelt(error_cov, labels), labels)
-    matrix = checks.finite_array("error_cov", error_cov)
+    matrix = in_order(error_cov, labels)
     if matrix.shape != (len(labels), len(labels)):
         raise DataError(
             f"error_cov has shape {matrix.shape}; for {count} classes it must be {(count, count)}."

@@ -94,14 +94,22 @@ def default_basis(data: ChoiceData) -> Basis:
     return _unstructured(np.zeros(layout.size), full.tocsr(), layout)
 
 
-def _given_basis(prior: Prior, layout: Coefficients) -> Basis:
-    """A prior that the user spelt out."""
+def in_order(prior: Prior, layout: Coefficients) -> Prior:
+    """The same prior, as new arrays in the order of the coefficients."""
     mean = _by_coefficient("The prior's mean", prior.mean, layout, fill=0.0)
     if prior.cov is not None:
-        root = np.linalg.cholesky(_prior_cov(prior.cov, layout))
-        return _unstructured(mean, sparse.csr_array(root), layout)
+        return Prior(mean=mean, cov=_prior_cov(prior.cov, layout).copy())
     scale = _by_coefficient("The prior's scale", prior.scale, layout, fill=None)
     _require_scales(scale)
+    return Prior(mean=mean, scale=scale)
+
+
+def _given_basis(prior: Prior, layout: Coefficients) -> Basis:
+    """A prior that the user spelt out."""
+    prior = in_order(prior, layout)
+    mean, scale = prior.mean, prior.scale
+    if prior.cov is not None:
+        return _unstructured(mean, sparse.csr_array(np.linalg.cholesky(prior.cov)), layout)
     by_class = scale[layout.case_at]
     if (by_class != by_class[0]).any():
         return _unstructured(mean, _diagonal(scale), layout)
