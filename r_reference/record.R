@@ -32,7 +32,7 @@ record <- function(name, seed, n, p, L, correlated, nu, sampler) {
     name = name, seed = seed, nu = nu, y = y, X = X, Sigma = Sigma,
     beta = beta, loglike = log_likelihood(dual, beta),
     Delta_corner = corner(sun$Delta), Gamma_corner = corner(sun$Gamma),
-    pfm = algorithm_2(dual, nu, tol = 1e-8, sweeps = if (L < 4) 2000 else 200),
+    pfm = algorithm_2(dual, nu, tol = 1e-8, sweeps = if (L < 4) 2000 else 200)[c("mean", "sd")],
     draws = list(
       sampler = sampler, count = DRAWS,
       mean = colMeans(draws), mean_se = standard_error(draws),
