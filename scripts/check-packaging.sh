@@ -18,6 +18,8 @@ for origin in dist/*.whl "git+file://$root"; do
   env/bin/pip install -q "$origin"
   test -f env/lib/python*/site-packages/mnpbridge/py.typed
   test -f env/lib/python*/site-packages/mnpbridge/backends/r/bridge.R
+  env/bin/python -c 'from mnpbridge.backends.r import paper; print(paper.source().read_text(), end="")' |
+    cmp - source/r_reference/paper.R
   chmod -R a-w env
   touch before
   test "$(env/bin/mnpbridge demo | grep -c 'Multinomial Probit Regression Results')" -eq 2

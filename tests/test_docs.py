@@ -1,6 +1,7 @@
 """The examples of the README and the manual run, and the manual names the whole interface."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -43,3 +44,10 @@ def test_every_public_name_is_documented():
     for owner in (mnp.MNProbit, mnp.MNProbitResults, mnp.SUN, mnp.ValidationReport):
         members |= {name: item for name, item in vars(owner).items() if not name.startswith("_")}
     assert [name for name, item in members.items() if name not in words or not item.__doc__] == []
+
+
+def test_the_wheel_lists_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    folders = (path.parent.relative_to(ROOT) for path in ROOT.glob("mnpbridge/**/__init__.py"))
+    found = {".".join(folder.parts) for folder in folders}
+    assert set(listed["packages"]) == found | set(listed["package-dir"])

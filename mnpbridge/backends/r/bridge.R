@@ -30,6 +30,15 @@ guarded <- function(name, seed, ...) {
   list(value, warnings, error)
 }
 
+# An environment that holds this source, and sees nothing of the user's.
+evaluated <- function(source) {
+  home <- new.env(parent = baseenv())
+  eval(parse(text = source, keep.source = FALSE), home)
+  home
+}
+
+call_in <- function(home, name, arguments) do.call(name, arguments, envir = home)
+
 package_version_of <- function(package) {
   loadNamespace(package)
   as.character(utils::packageVersion(package))

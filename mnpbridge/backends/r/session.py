@@ -6,6 +6,7 @@ go in as R objects, never as code.
 
 import sys
 import threading
+from collections.abc import Callable
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -87,13 +88,26 @@ def version(package: str) -> str:
         ) from None
 
 
+def function(python: Callable[..., Any]) -> Any:
+    """An R function of numeric vectors. R does not keep it alive: hold it while R may call it."""
+    with lock:
+        rinterface = _interface()[0]
+        return rinterface.rternalize(lambda *given: _to_r(rinterface, python(*map(floats, given))))
+
+
 def _to_r(rinterface: Any, value: Any) -> Any:
     if isinstance(value, rinterface.Sexp):
         return value
     if isinstance(value, str | list):
         return rinterface.StrSexpVector([value] if isinstance(value, str) else value)
+    if isinstance(value, dict):
+        items = {name: _to_r(rinterface, item) for name, item in value.items()}
+        return rinterface.baseenv["list"](**items)
     array = np.asarray(value, float)
-    vector = rinterface.FloatSexpVector.from_memoryview(array.flatten(order="F").data)
-    if array.ndim == 2:  # A vector must have no dim, or MomTrunc finds it non-conformable.
+    if array.size:
+        vector = rinterface.FloatSexpVector.from_memoryview(array.flatten(order="F").data)
+    else:
+        vector = rinterface.FloatSexpVector([])
+    if array.ndim >= 2:  # A vector must have no dim, or MomTrunc finds it non-conformable.
         vector.do_slot_assign("dim", rinterface.IntSexpVector(array.shape))
     return vector
