@@ -1,89 +1,114 @@
-"""Algorithm 1: the draws of both backends, by their means, variances and distributions."""
+"""What a fit reports, against draws from the exact posterior, allowing for Monte Carlo error."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from mnpbridge.backends.r.session import RError
 from mnpbridge.core import chains
-from mnpbridge.core.errors import BackendUnavailableError, DataError, TooExpensiveError
 from mnpbridge.core.types import Array
-from mnpbridge.inference import algorithm1
-from mnpbridge.inference.posterior import Run
-from mnpbridge.problem.dual import Problem
-from mnpbridge.validation.rows import Row, Section, judged
-from mnpbridge.validation.sides import Sides
+from mnpbridge.validation.rows import Row, judged
 
-DRAWS = 4000
-#: The chance that correct code fails any of the section's tests.
-LEVEL = 0.002
-_MOST_CONSTRAINTS = 200
-_PYTHON_SECONDS = 2.0
-_MIN_EFFECTIVE_SIZE = 200
+#: The chance that correct code fails any of a section's tests.
+LEVEL = 2e-5
+#: What the manual allows an approximation, in SDs.
+PROMISE = {"mean": 0.05, "sd": 0.05, "lower": 0.25, "upper": 0.25}
+_ENDS = {"lower": 0.025, "upper": 0.975}
+_KINDS = 6
 
 
-def compare(sides: Sides) -> Section:
-    """The section for the draws."""
-    section = Section("Algorithm 1")
-    try:
-        sides.r.label("exact")
-        problem = sides.cases(section, _affordable(sides.spec.problem))
-        fits = sides.both(
-            section, lambda backend: algorithm1.fit(problem, Run(DRAWS, sides.rng, backend), 120)
-        )
-    except (BackendUnavailableError, DataError, RError, TooExpensiveError) as error:
-        return section.skip(error)
-    names, offset, matrix = sides.coefficients(section)
-    python, r = (offset + np.asarray(fit.draws) @ matrix for fit in fits)
-    varies = np.ptp(python, axis=0) + np.ptp(r, axis=0) > 0
-    names, python, r = list(np.array(names)[varies]), python[:, varies], r[:, varies]
-    effective = chains.effective_size(r[None]).min()
-    if effective < _MIN_EFFECTIVE_SIZE:
-        return section.skip(f"R's draws have an effective size of only {effective:.0f}.")
-    section.draws = {str(name): (python[:, j], r[:, j]) for j, name in enumerate(names)}
-    section.rows = two_samples(names, python, r)
-    section.notes.append(
-        f"{DRAWS:,} draws each, by tilting and by {fits[1].diagnostics['sampler']} (effective "
-        f"size at least {min(effective, DRAWS):,.0f}). Means and variances differ in Monte Carlo "
-        "standard errors. 'cdf' shows the medians, and the Kolmogorov-Smirnov statistic at the "
-        f"effective sizes. Correct code fails any of these tests with probability {LEVEL}."
-    )
-    return section
+@dataclass(frozen=True)
+class Reference:
+    """R's draws (N, k), in their order, of the coefficients `names`."""
 
+    names: list[str]
+    draws: Array
 
-def two_samples(names: list[str], python: Array, r: Array) -> list[Row]:
-    """Three tests for each column, allowing for autocorrelation and for their number."""
-    level, rows = LEVEL / (3 * len(names)), []
-    for kind, transform in (("mean", lambda x: x), ("var", lambda x: (x - x.mean(axis=0)) ** 2)):
-        a, b = transform(python), transform(r)
-        error = np.sqrt(sum(x.var(axis=0) / _effective(x) for x in (a, b)))
-        a, b = a.mean(axis=0), b.mean(axis=0)
-        rows += [
-            judged(
-                f"{kind} {name}", a[j], b[j], (a[j] - b[j]) / error[j], -special.ndtri(level / 2)
-            )
-            for j, name in enumerate(names)
-        ]
-    scale = (1 / _effective(python) + 1 / _effective(r)) ** -0.5
-    for j, name in enumerate(names):
-        a, b = np.sort(python[:, j]), np.sort(r[:, j])
-        pooled = np.concatenate([a, b])
-        gap = np.searchsorted(a, pooled, "right") / len(a) - np.searchsorted(
-            b, pooled, "right"
-        ) / len(b)
-        statistic = scale[j] * np.abs(gap).max()
-        rows.append(
-            judged(f"cdf {name}", np.median(a), np.median(b), statistic, special.kolmogi(level))
-        )
-    return rows
+    @cached_property
+    def sd(self) -> Array:
+        """(k,)"""
+        return self.draws.std(axis=0, ddof=1)
+
+    @cached_property
+    def effective_size(self) -> float:
+        """The least, over the means and the variances."""
+        return float(_effective(np.hstack([self._standard, self._standard**2])).min())
+
+    @cached_property
+    def _standard(self) -> Array:
+        return (self.draws - self.draws.mean(axis=0)) / self.sd
+
+    @cached_property
+    def _level(self) -> float:
+        return LEVEL / (_KINDS * len(self.names))
+
+    def _noise(self, influence: Array, effective: float) -> Array:
+        """The most that chance puts between two means of `influence`, R's and Python's.
+
+        Student's t allows for the error of an effective size, which is that of a batch variance.
+        """
+        own = _effective(influence)
+        bound = -special.stdtrit(np.minimum(own, effective) / 10, self._level / 2)
+        return bound * influence.std(axis=0) * np.sqrt(1 / own + 1 / effective)
+
+    def summaries(self, reported: dict[str, Array], effective: float, allow: bool) -> list[Row]:
+        """Rows for the means, SDs and ends of 95% intervals, of `effective` independent draws.
+
+        With `allow`, they may also be off by what the manual allows an approximation.
+        """
+        rows = []
+        for kind, python in reported.items():
+            if kind == "mean":
+                r, noise = self.draws.mean(axis=0), self._noise(self._standard, effective)
+            elif kind == "sd":
+                r, noise = self.sd, self._noise(self._standard**2 / 2, effective)
+                noise = np.where(python > r, np.expm1(noise), -np.expm1(-noise))
+            else:
+                r, noise = self._end(_ENDS[kind], python, effective)
+            tolerance = noise + allow * PROMISE[kind]
+            rows += self._rows(kind, self.names, python, r, (python - r) / self.sd, tolerance)
+        return rows
+
+    def _end(self, level: float, python: Array, effective: float) -> tuple[Array, Array]:
+        """A quantile, and its noise on Python's side of it, from the noise of its log odds."""
+        r = np.quantile(self.draws, level, axis=0)
+        odds = self._noise((self.draws < r) / (level * (1 - level)), effective)
+        inner = special.expit(special.logit(level) + np.sign(0.5 - level) * 1.0)
+        # A log-concave tail falls ever faster, so its pace further in bounds its pace further out.
+        pace = np.abs(np.quantile(self.draws, inner, axis=0) - r)
+        inward = special.expit(special.logit(level) + np.sign(0.5 - level) * odds)
+        moved = np.array([np.quantile(x, p) for x, p in zip(self.draws.T, inward, strict=True)])
+        is_inside = (python - r) * (0.5 - level) > 0
+        return r, np.where(is_inside, np.abs(moved - r), pace * odds) / self.sd
+
+    def distributions(self, draws: Array, effective: float) -> list[Row]:
+        """Kolmogorov-Smirnov tests of Python's draws. The rows show the medians."""
+        gaps = []
+        for ours, theirs in zip(np.sort(draws.T), np.sort(self.draws.T), strict=True):
+            pooled = np.concatenate([ours, theirs])
+            shares = [np.searchsorted(x, pooled, "right") / len(x) for x in (ours, theirs)]
+            gaps.append(np.abs(shares[0] - shares[1]).max())
+        noise = special.kolmogi(self._level) * np.sqrt(1 / _effective(self.draws) + 1 / effective)
+        medians = (np.median(x, axis=0) for x in (draws, self.draws))
+        return self._rows("cdf", self.names, *medians, np.array(gaps), noise)
+
+    def correlations(self, cov: Array, effective: float) -> list[Row]:
+        """Of each coefficient with the next, which differ in Fisher's z."""
+        first, second = self._standard[:, :-1], self._standard[:, 1:]
+        sd = np.sqrt(np.diag(cov))
+        python, r = np.diag(cov, 1) / (sd[:-1] * sd[1:]), np.diag(np.corrcoef(self.draws.T), 1)
+        # Beyond this, rounding decides.
+        python, r = (np.clip(x, -1 + 1e-9, 1 - 1e-9) for x in (python, r))
+        influence = (first * second - r * (first**2 + second**2) / 2) / (1 - r**2)
+        gaps, noise = np.arctanh(python) - np.arctanh(r), self._noise(influence, effective)
+        names = [f"{name}, next" for name in self.names[:-1]]
+        return self._rows("corr", names, python, r, gaps, noise + 1e-6)
+
+    @staticmethod
+    def _rows(kind: str, names: list[str], *columns: Array) -> list[Row]:
+        return [judged(f"{kind} {name}", *row) for name, *row in zip(names, *columns, strict=True)]
 
 
 def _effective(draws: Array) -> Array:
     return np.minimum(chains.effective_size(draws[None]), len(draws))
-
-
-def _affordable(problem: Problem) -> int:
-    """The most cases that R's Gibbs sampler and our tilting both get through quickly."""
-    count = max(min(_MOST_CONSTRAINTS // problem.dim, int(problem.weights.sum())), 1)
-    while count > 1 and algorithm1.forecast(problem.spaced(count)).seconds(DRAWS) > _PYTHON_SECONDS:
-        count = 3 * count // 4
-    return count

@@ -4,6 +4,7 @@ import base64
 import io
 import os
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +22,26 @@ _STYLE = (
 )
 
 
+_MOST_ROWS = 8
+
+
 class ValidationReport(tables.Displayable):
     """Python against R. A verdict is "pass", "FAIL", "not run", or "R is off".
 
-    The last means that the two disagree, and exact simulation confirms Python.
+    The last means that R's truncated moments are wrong, and exact simulation confirms Python's.
     """
 
-    def __init__(self, name: str, sections: list[Section], versions: dict[str, str]) -> None:
-        self.name, self.versions, self._sections = name, versions, sections
+    # Reports that were pickled without notes have none.
+    _notes: Sequence[str] = ()
+
+    def __init__(
+        self,
+        name: str,
+        sections: list[Section],
+        versions: dict[str, str],
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.name, self.versions, self._sections, self._notes = name, versions, sections, notes
 
     @property
     def verdicts(self) -> Counter[str]:
@@ -37,8 +50,8 @@ class ValidationReport(tables.Displayable):
 
     @property
     def passed(self) -> bool:
-        """Whether every check ran, and none failed."""
-        return not self.verdicts[FAIL] and not self.verdicts[NOT_RUN]
+        """Whether every check ran, none failed, and at least one passed."""
+        return _outcome(self.verdicts) == "passed"
 
     def summary_frame(self) -> pd.DataFrame:
         """One row a check: check, quantity, python, r, difference, tolerance and verdict."""
@@ -46,18 +59,18 @@ class ValidationReport(tables.Displayable):
         return pd.DataFrame(rows, columns=["check", *Row._fields])
 
     def summary(self) -> tables.Report:
-        """A block for each kind of check, with the times and versions."""
-        counts = self.verdicts
-        outcome = "FAILED" if counts[FAIL] else "incomplete" if counts[NOT_RUN] else "passed"
-        header = [("Model", self.name), ("Result", outcome)]
-        header += [
-            (f"Checks, {verdict}", str(counts[verdict])) for verdict in (PASS, FAIL, R_OFF, NOT_RUN)
-        ]
-        blocks, notes = [], []
-        for section in self._sections:
+        """What was checked, then each section's closest calls, with the times and versions."""
+        sections, notes = self._sections, list(self._notes)
+        overview = [["Section", "cases", "coefficients", "checks", "result"]]
+        blocks = []
+        for section in sections:
+            outcome = _outcome(Counter(row.verdict for row in section.rows))
+            covered = _share([section.cases]), _share([section.coefficients])
+            overview.append([section.title, *covered, str(len(section.rows)), outcome])
             heading = [section.title, "Python", "R", "difference", "tolerance", "verdict"]
             rows = [
-                [row.quantity, *map(tables.number, row[1:5]), row.verdict] for row in section.rows
+                [row.quantity, *map(tables.number, row[1:5]), row.verdict]
+                for row in _closest(section.rows)
             ]
             blocks.append(tables.Table([heading, *rows], "lrrrrr"))
             times = ", ".join(
@@ -66,15 +79,38 @@ class ValidationReport(tables.Displayable):
             notes.append(
                 " ".join([f"{section.title}{f' ({times})' if times else ''}:", *section.notes])
             )
-        return tables.Report("Python against R", [*header, *self.versions.items()], blocks, notes)
+        if any(len(section.rows) > _MOST_ROWS for section in sections):
+            notes.append(
+                f"A table shows the {_MOST_ROWS} checks that are furthest off for their tolerance. "
+                "summary_frame() has them all."
+            )
+        blocks.insert(0, tables.Table(overview, "lrrrr"))
+        return tables.Report("Python against R", self._header(), blocks, notes)
+
+    def _header(self) -> list[tuple[str, str]]:
+        counts, outcome = self.verdicts, _outcome(self.verdicts)
+        covered = {
+            "Cases checked": [section.cases for section in self._sections],
+            "Coefs. checked": [section.coefficients for section in self._sections],
+        }
+        is_part = [any(x and x[0] < x[1] for x in shares) for shares in covered.values()]
+        if outcome == "passed" and any(is_part):
+            outcome = "passed on a subsample" if is_part[0] else "passed in part"
+        return [
+            ("Model", self.name),
+            ("Result", outcome),
+            *((name, _share(shares)) for name, shares in covered.items() if any(shares)),
+            *((f"Checks, {each}", str(counts[each])) for each in (PASS, FAIL, R_OFF, NOT_RUN)),
+            *self.versions.items(),
+        ]
 
     def plot(self, coefficient: str | None = None, *, ax: Any = None) -> Any:
-        """A figure of all checks, and of one coefficient's draws: densities and quantiles.
+        """A figure of all checks, and of one coefficient's exact draws: densities and quantiles.
 
         `coefficient` is named as in the table; by default it is the first. `ax` may be one, two
         or three axes, which are filled in that order.
         """
-        draws = {name: pair for section in self._sections for name, pair in section.draws.items()}
+        draws = next((section.draws for section in self._sections if section.draws), {})
         if coefficient is not None and coefficient not in draws:
             raise ValueError(f"There are no draws of {coefficient!r}. There are: {list(draws)}.")
         figure, axes = plots.canvas(ax, (11 if draws else 5, 3.8), 1, 3 if draws else 1)
@@ -89,21 +125,15 @@ class ValidationReport(tables.Displayable):
         for i, section in enumerate(self._sections):
             shares = np.array([abs(row.difference) / row.tolerance for row in section.rows])
             places = i + 0.5 * ((np.arange(len(shares)) + 0.5) / len(shares) - 0.5)
-            ax.plot(places, np.maximum(shares, 1e-6), "o", color=plots.COLOURS[i], markersize=4)
-        ax.axhline(1, color="0.3", linestyle="--", linewidth=1, label="tolerance")
+            ax.plot(np.maximum(shares, 1e-6), places, "o", color=plots.COLOURS[0], markersize=3)
+        ax.axvline(1, color="0.3", linestyle="--", linewidth=1)
         names = [
-            section.title + "\n(not run)" * (section.rows[0].verdict == NOT_RUN)
+            section.title + " (not run)" * (section.rows[0].verdict == NOT_RUN)
             for section in self._sections
         ]
-        ax.set_xticks(range(len(names)), [name.replace("d m", "d\nm") for name in names])
-        ax.set(
-            xlabel="Check",
-            ylabel="|Python − R| / tolerance",
-            yscale="log",
-            xlim=(-0.5, len(names) - 0.5),
-        )
-        ax.set_ylim(5e-7, max(30, ax.get_ylim()[1]))
-        ax.legend(frameon=False, loc="upper right")
+        ax.set_yticks(range(len(names)), names)
+        ax.set(xlabel="|Python − R| / tolerance", ylabel="Check", xscale="log")
+        ax.set(xlim=(5e-7, max(10, ax.get_xlim()[1])), ylim=(len(names) - 0.5, -0.5))
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Write one page that needs no other file, with the tables and the figure."""
@@ -124,6 +154,29 @@ class ValidationReport(tables.Displayable):
             f"</title><style>{_STYLE}</style></head><body>\n{body}\n</body></html>\n",
             encoding="utf-8",
         )
+
+
+def _outcome(counts: Counter[str]) -> str:
+    if counts[FAIL]:
+        return "FAILED"
+    return "incomplete" if counts[NOT_RUN] else "passed" if counts[PASS] else "inconclusive"
+
+
+def _share(shares: list[tuple[int, int] | None]) -> str:
+    """How many of the model's cases or coefficients some sections cover."""
+    if not (known := sorted(filter(None, shares))):
+        return "-"
+    (least, total), (most, _) = known[0], known[-1]
+    if least == total:
+        return f"all {total:,}"
+    return f"{least:,}{f' to {most:,}' * (most > least)} of {total:,}"
+
+
+def _closest(rows: list[Row]) -> list[Row]:
+    """Failures, and then those that use most of their tolerance, in their order."""
+    used = np.nan_to_num([abs(row.difference) / row.tolerance for row in rows], nan=np.inf)
+    order = np.lexsort(np.array([-used, [row.verdict != FAIL for row in rows]]))
+    return [rows[i] for i in sorted(order[:_MOST_ROWS])]
 
 
 def _plot_densities(ax: Any, name: str, python: Any, r: Any) -> None:

@@ -38,6 +38,9 @@ class Section:
     seconds: dict[str, float] = field(default_factory=dict)
     #: For each coefficient, Python's draws and R's.
     draws: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    #: How many were checked, and how many the model has.
+    cases: tuple[int, int] | None = None
+    coefficients: tuple[int, int] | None = None
 
     def skip(self, reason: object) -> "Section":
         """Mark as not run."""

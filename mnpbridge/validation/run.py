@@ -5,30 +5,35 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mnpbridge import backends
 from mnpbridge.backends.r import session
 from mnpbridge.core import checks
-from mnpbridge.core.errors import BackendUnavailableError, DataWarning, silenced
+from mnpbridge.core.errors import AccuracyWarning, BackendUnavailableError, DataWarning, silenced
 from mnpbridge.core.parallel import serial_blas
 from mnpbridge.core.types import Seed
 from mnpbridge.core.version import VERSION
 from mnpbridge.model import MNProbit
-from mnpbridge.orthant.batch import Batch
-from mnpbridge.validation import draws, moments, variational
+from mnpbridge.validation import closed_forms, fixed_points, methods, moments
+from mnpbridge.validation.parts import Whole
 from mnpbridge.validation.report import ValidationReport
 from mnpbridge.validation.rows import Section
-from mnpbridge.validation.sides import Sides
+from mnpbridge.validation.sides import Sides, checking
+
+# What these warn of shows in the verdicts.
+_JUDGED = (AccuracyWarning, ConvergenceWarning, DataWarning, session.RWarning)
 
 
 @serial_blas()
 def validate(
     model: MNProbit, backend: str | backends.RBackend = "r", seed: Seed = None
 ) -> ValidationReport:
-    """Compare Python with R on this model: truncated moments, PFM-B, and Algorithm 1's draws.
+    """Compare this model's likelihood, posterior and fits with the paper's algorithms in plain R.
 
-    A model that is too large for R is checked on a subsample. What needs a missing R package is
-    reported as not run, and the report has then not `passed`.
+    R gets the design, the choices, the prior and Σ, and shares no algebra with Python. Of a model
+    that is too large for R, a part is checked, which the report names. What needs a missing R
+    package is reported as not run, and the report has then not `passed`.
     """
     if not isinstance(model, MNProbit):
         raise TypeError(
@@ -39,9 +44,18 @@ def validate(
         raise ValueError("validate compares Python with R: backend must be 'r' or an RBackend.")
     if model._spec.estimates_cov:
         raise ValueError("validate needs a known error_cov: R has no side for error_cov='full'.")
-    sides = Sides(model._spec, r, checks.generator(seed))
+    sides = Sides(r, checks.generator(seed))
+    sections: list[Section] = []
+    with silenced(*_JUDGED):
+        whole = Whole(model)
+        with checking("Proposition 1", sections) as section:
+            closed_forms.likelihood(sides, section, whole.part())
+        with checking("Theorem 1", sections) as section:
+            closed_forms.posterior(sides, section, whole.part())
+        moments_held = fixed_points.variational(sides, whole, sections)
+        methods.compare(sides, whole, sections, moments_held)
     name = f"{model.nobs:,} cases, {len(model.classes)} classes"
-    return ValidationReport(name, [*variational.compare(sides), draws.compare(sides)], _versions(r))
+    return ValidationReport(name, sections, _versions(r), whole.notes)
 
 
 def suite(backend: backends.RBackend, seed: int) -> Iterator[ValidationReport]:
@@ -51,14 +65,12 @@ def suite(backend: backends.RBackend, seed: int) -> Iterator[ValidationReport]:
         report = validate(model, backend, rng)
         report.name = name
         yield report
-    section = Section("Truncated moments")
-    cov = np.array([[[1.0, 0.4, -0.3], [0.4, 2.0, 0.5], [-0.3, 0.5, 1.5]]])
-    tails = Batch(-np.array([[3.0, 5, 4], [6, 2, 8], [12, 20, 9]]), cov, np.zeros(3, int))
-    try:
-        moments.compare(Sides(model._spec, backend, rng), section, tails)
-    except (BackendUnavailableError, session.RError) as error:
-        section.skip(error)
-    yield ValidationReport("the tails", [section], _versions(backend))
+    sections: list[Section] = []
+    cov = np.array([[1.0, 0.4, -0.3], [0.4, 2.0, 0.5], [-0.3, 0.5, 1.5]])
+    tails = [(-mean, cov) for mean in np.array([[3.0, 5, 4], [6, 2, 8], [12, 20, 9]])]
+    with silenced(*_JUDGED), checking("Truncated moments", sections) as section:
+        moments.compare(Sides(backend, rng), section, tails)
+    yield ValidationReport("the tails", sections, _versions(backend))
 
 
 def _versions(backend: backends.RBackend) -> dict[str, str]:

@@ -1,57 +1,77 @@
-"""What the comparisons share: the two backends, the coefficients shown, and a clock."""
+"""The two sides of a comparison: Python's public interface, and paper.R."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
-from mnpbridge.backends import Backend, PythonBackend, RBackend
-from mnpbridge.core.types import Array
-from mnpbridge.problem.dual import Problem
-from mnpbridge.problem.specification import Specification
-from mnpbridge.validation.rows import Section
+from mnpbridge.backends import RBackend
+from mnpbridge.backends.r import paper, session
+from mnpbridge.core.errors import (
+    AccuracyWarning,
+    BackendUnavailableError,
+    DataError,
+    TooExpensiveError,
+    silenced,
+)
+from mnpbridge.results.results import MNProbitResults
+from mnpbridge.validation.parts import Part
+from mnpbridge.validation.rows import FAIL, Row, Section
 
-Result = TypeVar("Result")
 
-_MOST_COEFFICIENTS = 24
+class NoReferenceError(Exception):
+    """One side cannot give numbers that are good enough to judge by."""
+
+
+_REFUSALS = (
+    BackendUnavailableError,
+    DataError,
+    NoReferenceError,
+    session.RError,
+    TooExpensiveError,
+)
 
 
 @dataclass(frozen=True)
 class Sides:
-    """A model, and the R backend to compare Python with."""
+    """What chooses R's tools, and the stream of both sides' seeds."""
 
-    spec: Specification
     r: RBackend
     rng: np.random.Generator
 
-    def both(self, section: Section, work: Callable[[Backend], Result]) -> tuple[Result, Result]:
-        """Python's result and R's, timed."""
-        results = []
-        for name, backend in (("Python", PythonBackend()), ("R", self.r)):
-            started = time.perf_counter()
-            results.append(work(backend))  # type: ignore[arg-type]
-            section.seconds[name] = time.perf_counter() - started
-        return results[0], results[1]
+    def in_r(self, section: Section, name: str, **arguments: Any) -> Any:
+        """The value of a function of paper.R."""
+        with timed(section, "R"):
+            return paper.value(paper.run(name, arguments, int(self.rng.integers(2**31 - 1))))
 
-    def cases(self, section: Section, most: int) -> Problem:
-        """The problem, or a subsample of it, which the section then notes."""
-        problem = self.spec.problem
-        if (total := int(problem.weights.sum())) <= most:
-            return problem.expanded()
-        section.notes.append(f"Checked on a subsample of {most:,} of the {total:,} cases.")
-        return problem.spaced(most)
+    def fit(
+        self, section: Section, part: Part, method: str, **options: Any
+    ) -> tuple[MNProbitResults, bool]:
+        """A fit as a user would get it, and whether it warned of its accuracy."""
+        with timed(section, "Python"), silenced(AccuracyWarning) as doubts:
+            results = part.model.fit(method, seed=self.rng, progress=False, **options)
+        return results, bool(doubts)
 
-    def coefficients(self, section: Section) -> tuple[list[str], Array, Array]:
-        """The names of those shown, and the offset and the (q, k) matrix that give them from θ."""
-        basis, index = self.spec.basis, self.spec.data.coefficients.index
-        shown = np.unique(np.linspace(0, len(index) - 1, _MOST_COEFFICIENTS).round().astype(int))
-        if len(shown) < len(index):
-            section.notes.append(f"{len(shown)} of the {len(index):,} coefficients are compared.")
-        if self.spec.problem.size < len(index):
-            section.notes.append(
-                "Variance that is purely the prior's, and so the same, is left out."
-            )
-        names = [f"{alternative}: {term}" for alternative, term in index[shown]]
-        return names, basis.mean[shown], basis.linear(np.eye(self.spec.problem.size))[:, shown]
+
+@contextmanager
+def timed(section: Section, side: str) -> Iterator[None]:
+    """Add to a side's seconds."""
+    started = time.perf_counter()
+    yield
+    section.seconds[side] = section.seconds.get(side, 0.0) + time.perf_counter() - started
+
+
+@contextmanager
+def checking(title: str, sections: list[Section]) -> Iterator[Section]:
+    """A new section. What either side refuses is not run, and any other error is a failure."""
+    sections.append(section := Section(title))
+    try:
+        yield section
+    except _REFUSALS as error:
+        section.skip(error)
+    except Exception as error:
+        section.rows.append(Row("all", verdict=FAIL))
+        section.notes.append(f"Python raised {type(error).__name__}: {error}")

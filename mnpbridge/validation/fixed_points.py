@@ -1,0 +1,141 @@
+"""PFM-B and EP against R's own iterations, which must reach the same fixed points."""
+
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mnpbridge.backends.r import session
+from mnpbridge.core.types import Array
+from mnpbridge.orthant import quadrature
+from mnpbridge.validation import moments
+from mnpbridge.validation.parts import Part, Whole
+from mnpbridge.validation.rows import FAIL, R_OFF, Row, Section, judged
+from mnpbridge.validation.sides import NoReferenceError, Sides, checking
+
+# As many cases as R gets through in some five seconds, by the dimension of a block.
+_MOST_CASES = {1: 200, 2: 100, 3: 66, 4: 30, 5: 15, 6: 8, 7: 4, 8: 3, 9: 2}
+_TOLERANCE = 0.02
+_CLOSE = _TOLERANCE / 10
+_SWEEPS, _COSTLY_SWEEPS, _MOST_SWEEPS = 30, 10, 100
+_PYTHON_SWEEPS, _FIRST_SWEEPS = 500, 3
+
+
+class FixedPoint:
+    """An iteration of paper.R, on as many cases as R's moments allow."""
+
+    def __init__(self, sides: Sides, whole: Whole, name: str, **options: Any) -> None:
+        self.sides, self.whole, self.name, self.options = sides, whole, name, options
+        self._found: dict[bool, dict[str, Any] | None] = {}
+
+    def part(self, section: Section) -> Part:
+        """The part that is checked. Raises if R has no moments for it."""
+        session.version(self.sides.r.moments)
+        if self.whole.dim not in _MOST_CASES:
+            raise NoReferenceError(
+                f"R takes minutes for the moments of {self.whole.dim + 1} classes."
+            )
+        part = self.whole.part(_MOST_CASES[self.whole.dim])
+        part.describe(section)
+        return part
+
+    def in_r(self, section: Section, own_moments: bool = True) -> Any:
+        """R's result, from its own moments or from Python's. None if it did not converge."""
+        if own_moments not in self._found:
+            arguments = self.part(section).for_r | {"tol": _CLOSE}
+            if own_moments:
+                sweeps = _SWEEPS if self.whole.dim <= quadrature.MAX_DIM else _COSTLY_SWEEPS
+                arguments |= {"moments": self.sides.r.moments, "sweeps": sweeps}
+            else:
+                arguments |= {
+                    "moments": session.function(moments.in_python),
+                    "sweeps": _MOST_SWEEPS,
+                }
+            arguments |= self.options
+            self._found[own_moments] = None
+            with suppress(session.RError):
+                found = self.sides.in_r(section, self.name, **arguments)
+                if found["distance"][0] < (arguments["tol"] or np.inf):
+                    self._found[own_moments] = found
+        return self._found[own_moments]
+
+    def settled(self, section: Section) -> Any:
+        """R's result, from its own moments if they lead to one."""
+        if (found := self.in_r(section) or self.in_r(section, False)) is None:
+            raise NoReferenceError("R's iteration does not converge.")
+        return found
+
+    def compare(self, section: Section, reported: dict[str, Any], may_excuse: bool) -> None:
+        """Rows for Series of means and SDs, keyed by R's names for them.
+
+        R's moments can be off. With `may_excuse`, Python's have been confirmed, and a row that
+        disagrees is tried against the same iteration run on those.
+        """
+        labels = [self.whole.labels[j] for j in self.whole.shown]
+        ours = {kind: np.array([values[x] for x in labels]) for kind, values in reported.items()}
+        self.settled(section)
+        section.rows = self._rows(ours, self.in_r(section))
+        section.notes.append("Differences are in SDs.")
+        if may_excuse and any(row.verdict == FAIL for row in section.rows):
+            again = self._rows(ours, self.in_r(section, False))
+            section.rows = [
+                row._replace(verdict=R_OFF) if row.verdict == FAIL != second.verdict else row
+                for row, second in zip(section.rows, again, strict=True)
+            ]
+            section.notes.append(
+                "To rule out R's moments as the cause, R ran its iteration again on Python's."
+            )
+
+    def _rows(self, ours: dict[str, Array], found: Any) -> list[Row]:
+        rows = []
+        for kind, python in ours.items():
+            unit = "sd" if kind == "mean" else kind
+            r, sd = (
+                found[key][self.whole.shown] if found else np.nan * python for key in (kind, unit)
+            )
+            rows += [
+                judged(f"{kind} {name}", python[j], r[j], (python[j] - r[j]) / sd[j], _TOLERANCE)
+                for j, name in enumerate(self.whole.names)
+            ]
+        return rows
+
+
+def variational(sides: Sides, whole: Whole, sections: list[Section]) -> bool:
+    """Add the sections for the moments and for PFM-B. Returns whether Python's moments held."""
+    r = FixedPoint(sides, whole, "algorithm_2", leap=True)
+    with checking("Truncated moments", sections) as section:
+        blocks = [(block["mean"], block["cov"]) for block in r.settled(section)["blocks"]]
+        r.part(section).describe(section, len(whole.labels))
+        section.seconds.clear()
+        moments.compare(sides, section, blocks)
+    held = all(row.verdict != FAIL for row in section.rows)
+    with checking("Algorithm 2", sections) as section:
+        _coordinate_ascent(section, r, held)
+    with checking("PFM-B", sections) as section:
+        results, _ = sides.fit(section, r.part(section), "pfm")
+        mended, _ = sides.fit(section, r.part(section), "pfm", cov_type="linear_response")
+        reported = {"mean": results.params, "sd": results.bse, "response_sd": mended.bse}
+        r.compare(section, reported, held)
+        section.notes.append("Python ran Newton's method. 'response_sd' is by linear response.")
+    return held
+
+
+def _coordinate_ascent(section: Section, r: FixedPoint, held: bool) -> None:
+    """Under separation it can take millions of sweeps. The first ones are compared then."""
+    fit = partial(r.sides.fit, section, r.part(section), "pfm", solver="cavi")
+    results, _ = fit(maxiter=_PYTHON_SWEEPS)
+    section.notes.append('Python ran solver="cavi".')
+    if not results.converged:
+        results, _ = fit(maxiter=_FIRST_SWEEPS)
+        r = FixedPoint(r.sides, r.whole, r.name, sweeps=_FIRST_SWEEPS, tol=0, truncate_start=True)
+        section.notes.append(f"It is slow here, so both sides stop after {_FIRST_SWEEPS} sweeps.")
+    r.compare(section, {"mean": results.params, "sd": results.bse}, held)
+
+
+def expectation_propagation(sides: Sides, section: Section, whole: Whole, held: bool) -> None:
+    """For where EP warns, and so promises nothing but to be EP."""
+    r = FixedPoint(sides, whole, "expectation_propagation")
+    results, _ = sides.fit(section, r.part(section), "ep")
+    r.compare(section, {"mean": results.params, "sd": results.bse}, held)
+    section.notes.append("EP warns that it is inaccurate here, so it is compared with R's own EP.")
