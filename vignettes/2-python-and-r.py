@@ -46,8 +46,14 @@ print("\nSeconds\n" + pd.Series(seconds).unstack().round(3).to_string())
 # %% [markdown]
 # ## The validation report
 #
-# `validate` makes that comparison formal. `report.to_html(path)` writes it, for any model of
-# yours, as one page.
+# The two backends share all the algebra around those R functions, so their agreement says little
+# about that algebra. `validate` does not use the R backend. It hands the terms, the choices, the
+# prior as you stated it, and Σ to `r_reference/paper.R`, which builds X̄, Λ and the default prior
+# itself, and runs both algorithms whole. Against that it holds what you get from `loglike`,
+# `posterior()` and `fit`, by every Bayesian method. Only the reading of the table, the formula and
+# the labels is shared, and so unchecked; [the manual](../docs/r.md#validation) has the exceptions.
+#
+# `report.to_html(path)` writes the report, for any model of yours, as one page.
 
 # %%
 report = mnp.validate(model, seed=1)
