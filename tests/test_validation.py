@@ -14,7 +14,7 @@ from mnpbridge import cli
 from mnpbridge.backends import PythonBackend
 from mnpbridge.backends.r import session
 from mnpbridge.inference import latent
-from mnpbridge.validation import run
+from mnpbridge.validation import moments, run
 from mnpbridge.validation.draws import Reference
 from mnpbridge.validation.parts import Whole
 from mnpbridge.validation.rows import Row, Section
@@ -158,6 +158,14 @@ def test_a_subsample_holds_a_rare_level_and_a_rare_class():
         whole = Whole(mnp.MNProbit.from_formula("y ~ x + g", data, freq_weights="count"))
     part = whole.part(30).model
     assert part.nobs == 30 and {4321, 1234, 0} <= set(part.endog.index)
+
+
+def test_a_simulation_that_chances_to_be_nearer_r_does_not_convict_python():
+    def verdict(simulated):
+        row = Row("mean", 1.0815, 1.0790, 0.0025, 0.002, "FAIL")
+        return moments._settle(row, simulated, 0.0006, 0.0, Section("")).verdict
+
+    assert [verdict(1.0800), verdict(1.0780)] == ["R is off", "FAIL"]
 
 
 def test_a_report_in_which_nothing_passed_has_not_passed():

@@ -36,10 +36,13 @@ def compare(sides: Sides, section: Section, blocks: list[tuple[Array, Array]]) -
         for i in np.argsort(-np.nan_to_num(sizes, nan=np.inf), kind="stable")[:_SHOWN]:
             row, entry, unit = worst[i]
             if row.verdict != PASS:
-                row = _settle(row, *_simulate(blocks[i], entry, sides.rng), unit, section)
+                # Quadrature has no error to allow for.
+                slack = row.tolerance * unit / 2 * (len(blocks[i][0]) > quadrature.MAX_DIM)
+                row = _settle(row, *_simulate(blocks[i], entry, sides.rng), slack, section)
             section.rows.append(row)
     section.notes.append(
-        f"Of {len(blocks):,} blocks, those that differ most are shown, in truncated SDs."
+        f"A block is one case's latent utilities. Of {len(blocks):,}, those that differ most are "
+        "shown, in truncated SDs."
     )
 
 
@@ -73,12 +76,11 @@ def _simulate(
     return values.mean(), values.std() / np.sqrt(len(values))
 
 
-def _settle(row: Row, simulated: float, error: float, unit: float, section: Section) -> Row:
-    gap = abs(row.python - simulated)
-    is_right = gap < _STANDARD_ERRORS * error + row.tolerance * unit / 2
-    is_right = is_right and not gap >= abs(row.r - simulated)
+def _settle(row: Row, simulated: float, error: float, slack: float, section: Section) -> Row:
+    """Python fails only if the simulation rules its value out: by chance it can be nearer R's."""
+    is_right = abs(row.python - simulated) < _STANDARD_ERRORS * error + slack
     section.notes.append(
         f"{row.quantity}: {_SIMULATED:,} exact draws give {simulated:.5g} (standard error "
-        f"{error:.1g}), so {'R is unreliable here' if is_right else 'Python is wrong'}."
+        f"{error:.1g}), which {'fits' if is_right else 'rules out'} Python's value."
     )
     return row._replace(verdict=R_OFF if is_right else FAIL)
