@@ -119,6 +119,7 @@ def test_the_tests_of_draws_allow_for_autocorrelation_and_skewness(shape):
         ours, r = bend(rng.normal(size=(10_000, 3))), Reference(list("abc"), bend(chain[100:]))
         ends = np.quantile(ours, [0.025, 0.975], axis=0)
         found = {"mean": ours.mean(0), "sd": ours.std(0), "lower": ends[0], "upper": ends[1]}
+        found = {kind: values[None] for kind, values in found.items()}
         rows = r.summaries(found, len(ours), allow=False) + r.distributions(ours, len(ours))
         rows += r.correlations(np.cov(ours.T), len(ours))
         alarms += any(row.verdict != "pass" for row in rows)

@@ -177,6 +177,16 @@ FAULTS = {
         around(Estimates, "spread", lambda spread, self, alpha: spread(self, 2 * alpha)),
         GAUSSIAN, {"EP", *SAMPLERS},
     ),
+    "the summary's means negated": (
+        after(mnp.MNProbitResults, "summary_frame", lambda x: x.assign(mean=-x["mean"])), None, FITS,
+    ),
+    "cov_params doubled": (after(mnp.MNProbitResults, "cov_params", lambda x: 2 * x), None, FITS),
+    "sample negated": (
+        after(mnp.MNProbitResults, "sample", lambda x: -x), None, FITS - {"Algorithm 2"},
+    ),
+    "conf_int negated": (
+        after(mnp.MNProbitResults, "conf_int", lambda x: -x), None, FITS - {"Algorithm 2"},
+    ),
 }  # fmt: skip
 
 

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
 from mnpbridge.core import chains
 from mnpbridge.core.types import Array
+from mnpbridge.validation.reported import furthest
 from mnpbridge.validation.rows import Row, judged
 
 #: The chance that correct code fails any of a section's tests.
@@ -58,29 +60,31 @@ class Reference:
         With `allow`, they may also be off by what the manual allows an approximation.
         """
         rows = []
-        for kind, python in reported.items():
+        for kind, values in reported.items():
             if kind == "mean":
-                r, noise = self.draws.mean(axis=0), self._noise(self._standard, effective)
+                python = furthest(values, r := self.draws.mean(axis=0))
+                noise = self._noise(self._standard, effective)
             elif kind == "sd":
-                r, noise = self.sd, self._noise(self._standard**2 / 2, effective)
+                python = furthest(values, r := self.sd)
+                noise = self._noise(self._standard**2 / 2, effective)
                 noise = np.where(python > r, np.expm1(noise), -np.expm1(-noise))
             else:
-                r, noise = self._end(_ENDS[kind], python, effective)
+                python = furthest(values, r := np.quantile(self.draws, _ENDS[kind], axis=0))
+                noise = self._noise_of_end(_ENDS[kind], python, r, effective)
             tolerance = noise + allow * PROMISE[kind]
             rows += self._rows(kind, self.names, python, r, (python - r) / self.sd, tolerance)
         return rows
 
-    def _end(self, level: float, python: Array, effective: float) -> tuple[Array, Array]:
-        """A quantile, and its noise on Python's side of it, from the noise of its log odds."""
-        r = np.quantile(self.draws, level, axis=0)
+    def _noise_of_end(self, level: float, python: Array, r: Array, effective: float) -> Array:
+        """That of the quantile `r`, on Python's side of it, from the noise of its log odds."""
         odds = self._noise((self.draws < r) / (level * (1 - level)), effective)
-        inner = special.expit(special.logit(level) + np.sign(0.5 - level) * 1.0)
+        inner = special.expit(special.logit(level) + np.sign(0.5 - level))
         # A log-concave tail falls ever faster, so its pace further in bounds its pace further out.
         pace = np.abs(np.quantile(self.draws, inner, axis=0) - r)
         inward = special.expit(special.logit(level) + np.sign(0.5 - level) * odds)
         moved = np.array([np.quantile(x, p) for x, p in zip(self.draws.T, inward, strict=True)])
         is_inside = (python - r) * (0.5 - level) > 0
-        return r, np.where(is_inside, np.abs(moved - r), pace * odds) / self.sd
+        return np.where(is_inside, np.abs(moved - r), pace * odds) / self.sd
 
     def distributions(self, draws: Array, effective: float) -> list[Row]:
         """Kolmogorov-Smirnov tests of Python's draws. The rows show the medians."""
@@ -102,7 +106,7 @@ class Reference:
         python, r = (np.clip(x, -1 + 1e-9, 1 - 1e-9) for x in (python, r))
         influence = (first * second - r * (first**2 + second**2) / 2) / (1 - r**2)
         gaps, noise = np.arctanh(python) - np.arctanh(r), self._noise(influence, effective)
-        names = [f"{name}, next" for name in self.names[:-1]]
+        names = [", ".join(pair) for pair in pairwise(self.names)]
         return self._rows("corr", names, python, r, gaps, noise + 1e-6)
 
     @staticmethod

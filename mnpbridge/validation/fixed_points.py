@@ -9,14 +9,21 @@ import numpy as np
 from mnpbridge.backends.r import session
 from mnpbridge.core.types import Array
 from mnpbridge.orthant import quadrature
+from mnpbridge.results.results import MNProbitResults
 from mnpbridge.validation import moments
 from mnpbridge.validation.parts import Part, Whole
+from mnpbridge.validation.reported import Reported, furthest
 from mnpbridge.validation.rows import FAIL, R_OFF, Row, Section, judged
 from mnpbridge.validation.sides import NoReferenceError, Sides, checking
 
 # As many cases as R gets through in some five seconds, by the dimension of a block.
 _MOST_CASES = {1: 200, 2: 100, 3: 66, 4: 30, 5: 15, 6: 8, 7: 4, 8: 3, 9: 2}
 _TOLERANCE = 0.02
+# Draws add their Monte Carlo error. The ends are held against R's mean ± 1.96 SD, from which those
+# of a log-concave distribution are less than one SD away.
+_TOLERANCES = dict.fromkeys(("mean", "sd", "response_sd"), _TOLERANCE) | {
+    "sampled mean": 0.08, "sampled sd": 0.1, "lower": 1.1, "upper": 1.1,
+}  # fmt: skip
 _CLOSE = _TOLERANCE / 10
 _SWEEPS, _COSTLY_SWEEPS, _MOST_SWEEPS = 30, 10, 100
 _PYTHON_SWEEPS, _FIRST_SWEEPS = 500, 3
@@ -66,14 +73,12 @@ class FixedPoint:
             raise NoReferenceError("R's iteration does not converge.")
         return found
 
-    def compare(self, section: Section, reported: dict[str, Any], may_excuse: bool) -> None:
-        """Rows for Series of means and SDs, keyed by R's names for them.
+    def compare(self, section: Section, ours: dict[str, Array], may_excuse: bool) -> None:
+        """Rows for these kinds of `_TOLERANCES`.
 
         R's moments can be off. With `may_excuse`, Python's have been confirmed, and a row that
         disagrees is tried against the same iteration run on those.
         """
-        labels = [self.whole.labels[j] for j in self.whole.shown]
-        ours = {kind: np.array([values[x] for x in labels]) for kind, values in reported.items()}
         self.settled(section)
         section.rows = self._rows(ours, self.in_r(section))
         section.notes.append("Differences are in SDs.")
@@ -88,17 +93,23 @@ class FixedPoint:
             )
 
     def _rows(self, ours: dict[str, Array], found: Any) -> list[Row]:
-        rows = []
-        for kind, python in ours.items():
-            unit = "sd" if kind == "mean" else kind
-            r, sd = (
-                found[key][self.whole.shown] if found else np.nan * python for key in (kind, unit)
-            )
+        shown, rows = self.whole.shown, []
+        mean, sd = (found[key][shown] if found else np.nan * shown for key in ("mean", "sd"))
+        theirs = {"mean": mean, "sd": sd, "lower": mean - 1.96 * sd, "upper": mean + 1.96 * sd}
+        theirs["response_sd"] = found.get("response_sd", found["sd"])[shown] if found else sd
+        for kind, values in ours.items():
+            python = furthest(values, r := theirs[kind.removeprefix("sampled ")])
+            gaps = (python - r) / (r if kind == "response_sd" else sd)
             rows += [
-                judged(f"{kind} {name}", python[j], r[j], (python[j] - r[j]) / sd[j], _TOLERANCE)
+                judged(f"{kind} {name}", python[j], r[j], gaps[j], _TOLERANCES[kind])
                 for j, name in enumerate(self.whole.names)
             ]
         return rows
+
+    def reported(self, results: MNProbitResults) -> dict[str, Array]:
+        """All that a fit says and this can judge."""
+        ours = Reported.of(results, self.whole, self.sides.rng)
+        return ours.values | {f"sampled {kind}": x for kind, x in ours.sampled.items()}
 
 
 def variational(sides: Sides, whole: Whole, sections: list[Section]) -> bool:
@@ -107,7 +118,6 @@ def variational(sides: Sides, whole: Whole, sections: list[Section]) -> bool:
     with checking("Truncated moments", sections) as section:
         blocks = [(block["mean"], block["cov"]) for block in r.settled(section)["blocks"]]
         r.part(section).describe(section, len(whole.labels))
-        section.seconds.clear()
         moments.compare(sides, section, blocks)
     held = all(row.verdict != FAIL for row in section.rows)
     with checking("Algorithm 2", sections) as section:
@@ -115,8 +125,7 @@ def variational(sides: Sides, whole: Whole, sections: list[Section]) -> bool:
     with checking("PFM-B", sections) as section:
         results, _ = sides.fit(section, r.part(section), "pfm")
         mended, _ = sides.fit(section, r.part(section), "pfm", cov_type="linear_response")
-        reported = {"mean": results.params, "sd": results.bse, "response_sd": mended.bse}
-        r.compare(section, reported, held)
+        r.compare(section, r.reported(results) | {"response_sd": r.reported(mended)["sd"]}, held)
         section.notes.append("Python ran Newton's method. 'response_sd' is by linear response.")
     return held
 
@@ -130,12 +139,13 @@ def _coordinate_ascent(section: Section, r: FixedPoint, held: bool) -> None:
         results, _ = fit(maxiter=_FIRST_SWEEPS)
         r = FixedPoint(r.sides, r.whole, r.name, sweeps=_FIRST_SWEEPS, tol=0, truncate_start=True)
         section.notes.append(f"It is slow here, so both sides stop after {_FIRST_SWEEPS} sweeps.")
-    r.compare(section, {"mean": results.params, "sd": results.bse}, held)
+    ours = r.reported(results)
+    r.compare(section, {kind: ours[kind] for kind in ("mean", "sd")}, held)
 
 
 def expectation_propagation(sides: Sides, section: Section, whole: Whole, held: bool) -> None:
     """For where EP warns, and so promises nothing but to be EP."""
     r = FixedPoint(sides, whole, "expectation_propagation")
     results, _ = sides.fit(section, r.part(section), "ep")
-    r.compare(section, {"mean": results.params, "sd": results.bse}, held)
+    r.compare(section, r.reported(results), held)
     section.notes.append("EP warns that it is inaccurate here, so it is compared with R's own EP.")

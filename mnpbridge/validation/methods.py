@@ -10,10 +10,10 @@ from mnpbridge.results.results import MNProbitResults
 from mnpbridge.validation import fixed_points
 from mnpbridge.validation.draws import Reference
 from mnpbridge.validation.parts import MOST_CONSTRAINTS, Part, Whole
+from mnpbridge.validation.reported import DRAWS, Reported
 from mnpbridge.validation.rows import Section
 from mnpbridge.validation.sides import NoReferenceError, Sides, checking
 
-DRAWS = 10_000
 # Forecasts, which count operations and never read the clock.
 _R_SECONDS, _TILTING_SECONDS, _ENVELOPE_SECONDS = 4.0, 3.0, 8.0
 # With fewer effective draws R tries fewer cases, and with fewer still there is no comparison.
@@ -51,22 +51,20 @@ class Exact:
     def compare(self, section: Section, part: Part, results: MNProbitResults, exact: bool) -> None:
         """Add the rows. Unless `exact`, the fit may be off by what the manual allows."""
         part.describe(section)
-        r, labels = self._reference(section, part), [self.whole.labels[j] for j in self.whole.shown]
-        effective = _effective_size(results)
+        r, effective = self._reference(section, part), _effective_size(results)
         for side, size in (("R", r.effective_size), ("Python", effective)):
             if size < _LEAST_SIZE:
                 raise NoReferenceError(f"{side}'s draws have an effective size of only {size:.0f}.")
-        at = [list(results.params.index).index(label) for label in labels]
-        ends = results.conf_int()
-        reported = {"mean": results.params, "sd": results.bse, **dict(ends.items())}
-        reported = {kind: values.to_numpy()[at] for kind, values in reported.items()}
-        section.rows = r.summaries(reported, effective, allow=not exact)
+        ours = Reported.of(results, self.whole, self.sides.rng)
+        sampled = {kind: np.vstack([ours.values[kind], x]) for kind, x in ours.sampled.items()}
+        section.rows = r.summaries(ours.values | sampled, effective, allow=not exact)
         if exact:
-            draws = results.sample(DRAWS, self.sides.rng).to_numpy()[:, at]
-            section.draws = {name: (draws[:, j], r.draws[:, j]) for j, name in enumerate(r.names)}
-            section.rows += r.distributions(draws, effective)
-        if exact and len(at) > 1:
-            section.rows += r.correlations(results.cov_params().to_numpy()[at][:, at], effective)
+            section.draws = dict(
+                zip(r.names, zip(ours.draws.T, r.draws.T, strict=True), strict=True)
+            )
+            section.rows += r.distributions(ours.draws, effective)
+        if exact and len(r.names) > 1:
+            section.rows += r.correlations(ours.cov, effective)
         allowed = "Monte Carlo error" + ", plus what the manual allows" * (not exact)
         section.notes.append(f"Within {allowed}. R's effective size is {r.effective_size:,.0f}.")
 
@@ -108,8 +106,6 @@ def compare(sides: Sides, whole: Whole, sections: list[Section], moments_held: b
 
 
 def _effective_size(results: MNProbitResults) -> float:
-    if results.method == "ep":
-        return np.inf
     return min(results.diagnostics.get(name, DRAWS) for name in ("ess_bulk_min", "ess_tail_min"))
 
 
