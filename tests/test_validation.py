@@ -161,6 +161,15 @@ def test_a_subsample_holds_a_rare_level_and_a_rare_class():
     assert part.nobs == 30 and {4321, 1234, 0} <= set(part.endog.index)
 
 
+def test_a_subsample_of_many_weighted_cases_has_weights():
+    data = simulate.cases(50_000)
+    whole = Whole(
+        mnp.MNProbit.from_formula("y ~ x", data, freq_weights=1 + 4 * (data["y"] == "car"))
+    )
+    part = whole.part(30).model
+    assert part.nobs == 30 and len(part.endog) < 25
+
+
 def test_a_simulation_that_chances_to_be_nearer_r_does_not_convict_python():
     def verdict(simulated):
         row = Row("mean", 1.0815, 1.0790, 0.0025, 0.002, "FAIL")

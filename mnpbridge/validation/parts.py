@@ -131,7 +131,10 @@ class Whole:
             (mark for mark in marks if 0 < mark @ weights < ends[-1] / 5), key=weights.dot
         )
         firsts = [ends[rng.choice(np.flatnonzero(mark & (weights > 0)))] - 1 for mark in rare]
-        units = list(dict.fromkeys([*firsts, *picks]))
+        # A case that has a weight comes twice, or a subsample of many cases would have none.
+        lasts = ends[cases := np.searchsorted(ends, picks, side="right")] - 1
+        twins = np.where(picks < lasts, picks + 1, lasts + 1 - weights[cases])
+        units = list(dict.fromkeys([*firsts, *np.column_stack([picks, twins]).ravel()]))
         return np.searchsorted(ends, units, side="right")
 
 
