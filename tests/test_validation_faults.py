@@ -219,3 +219,12 @@ def test_ep_may_not_miss_its_promise_in_silence(monkeypatch):
     assert failed(separated) == set()
     after(methods.KNOWN_COV, "ep", lambda found: replace(found, doubts=()))(monkeypatch)
     assert failed(separated) == {"EP"}
+
+
+def test_the_route_of_a_large_model_is_checked_too(monkeypatch):
+    def negated(found):
+        return found if found.method == "exact" else replace(found, mean=-found.mean)
+
+    after(methods.KNOWN_COV, "auto", negated)(monkeypatch)
+    data = simulate.cases(2000).query("y != 'train'")
+    assert failed(mnp.MNProbit.from_formula("y ~ x", data)) == {"Default at scale"}

@@ -1,6 +1,9 @@
 """An accurate method that the problem can afford. The choice never reads the clock."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 
 from mnpbridge.backends import RBackend
@@ -12,11 +15,22 @@ from mnpbridge.problem.dual import Problem
 
 _EXACT_SECONDS = 0.5  # A forecast counts arithmetic alone; the clock shows up to twice as much.
 _DEFAULT_DRAWS = 4000
+_is_large = ContextVar("is_large", default=False)
 _ONLY_COEFFICIENTS = (
     "The posterior is too skewed for EP, and MCMC would take over ten minutes. The coefficients "
     "pass EP's check, but effects and predictions, above all of the fitted cases, may be off by "
     "more than 0.05 SD. Use method='mcmc'."
 )
+
+
+@contextmanager
+def as_if_large() -> Iterator[None]:
+    """In this thread, choose as for a problem on which exact draws would be slow."""
+    token = _is_large.set(True)
+    try:
+        yield
+    finally:
+        _is_large.reset(token)
 
 
 def fit(problem: Problem, run: Run) -> Posterior:
@@ -25,7 +39,7 @@ def fit(problem: Problem, run: Run) -> Posterior:
         return (exact if problem.constraints <= MOST_CONSTRAINTS else pfm).fit(problem, run)
     # The method does not change with the number of draws that are asked for.
     plan = exact.cheapest(problem, _DEFAULT_DRAWS, _EXACT_SECONDS, skips_hopeless=True)
-    if plan.forecast.seconds(_DEFAULT_DRAWS) <= _EXACT_SECONDS:
+    if plan.forecast.seconds(_DEFAULT_DRAWS) <= _EXACT_SECONDS and not _is_large.get():
         return _because(plan.fit(run, math.inf), "exact draws are affordable")
     found, gaussian, verdict = ep.checked(problem)
     if found.converged and verdict.is_gaussian:

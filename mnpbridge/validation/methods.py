@@ -1,11 +1,12 @@
 """Each Bayesian method's public results, against Algorithm 1 in R."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from mnpbridge.backends.r import session
-from mnpbridge.inference import algorithm1, envelope
+from mnpbridge.inference import algorithm1, auto, envelope
 from mnpbridge.results.results import MNProbitResults
 from mnpbridge.validation import fixed_points
 from mnpbridge.validation.draws import Reference
@@ -28,11 +29,12 @@ class Exact:
         self._found: dict[int, Reference | session.RError] = {}
 
     def part(self, section: Section) -> Part:
-        """The largest part on which R's sampler mixes well."""
-        for constraints in (MOST_CONSTRAINTS, MOST_CONSTRAINTS // 3, MOST_CONSTRAINTS // 10):
-            part = self.whole.part(constraints=constraints)
-            if self._reference(section, part).effective_size >= _GOOD_SIZE:
-                break
+        """The largest part on which R's sampler works well."""
+        for share in (1, 3, 10, 25):
+            part = self.whole.part(constraints=MOST_CONSTRAINTS // share)
+            with suppress(session.RError):
+                if self._reference(section, part).effective_size >= _GOOD_SIZE:
+                    break
         return part
 
     def _reference(self, section: Section, part: Part) -> Reference:
@@ -94,15 +96,27 @@ def compare(sides: Sides, whole: Whole, sections: list[Section], moments_held: b
             )
     with checking("MCMC", sections) as section:
         r.check(section, r.part(section), "mcmc")
-    for title, method in (("EP", "ep"), ("Default", "auto")):
-        with checking(title, sections) as section:
-            results, has_warned = sides.fit(section, part := r.part(section), method, draws=DRAWS)
-            if has_warned and results.method == "ep":
-                fixed_points.expectation_propagation(sides, section, whole, moments_held)
-            else:
-                r.compare(section, part, results, exact=results.method == "exact")
-            if method == "auto":
-                section.notes.append(f"On these cases fit() chose {results.method!r}.")
+    with checking("EP", sections) as section:
+        _approximation(r, section, "ep", moments_held)
+    with checking("Default", sections) as section:
+        _approximation(r, section, "auto", moments_held)
+    if section.draws and section.cases and section.cases[0] < section.cases[1]:
+        with checking("Default at scale", sections) as section, auto.as_if_large():
+            section.notes.append(
+                "The whole model may be too large for exact draws, so here they are barred. Its "
+                "own fit() was not run, and may take yet another route."
+            )
+            _approximation(r, section, "auto", moments_held)
+
+
+def _approximation(r: Exact, section: Section, method: str, moments_held: bool) -> None:
+    results, has_warned = r.sides.fit(section, part := r.part(section), method, draws=DRAWS)
+    if reason := results.diagnostics.get("chosen_because"):
+        section.notes.append(f"On these cases fit() chose {results.method!r}: {reason}.")
+    if has_warned and results.method == "ep":
+        fixed_points.expectation_propagation(r.sides, section, r.whole, moments_held)
+    else:
+        r.compare(section, part, results, exact=results.method == "exact")
 
 
 def _effective_size(results: MNProbitResults) -> float:
