@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import simulate
+from matplotlib import pyplot
 from references import ignoring
 
 import mnpbridge as mnp
@@ -211,6 +212,9 @@ def test_an_error_in_a_method_is_a_failure_of_its_section(monkeypatch):
     frame = report.summary_frame()
     assert set(frame.loc[frame["verdict"] != "pass", "check"]) == {"MCMC"}
     assert not report.passed and "IndexError: planted" in str(report)
+    labels = [label.get_text() for label in report.plot().axes[0].get_yticklabels()]
+    assert "MCMC (FAILED)" in labels and "EP" in labels
+    pyplot.close("all")
 
 
 def test_ep_may_not_miss_its_promise_in_silence(monkeypatch):

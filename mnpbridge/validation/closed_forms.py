@@ -26,6 +26,7 @@ def likelihood(sides: Sides, section: Section, part: Part) -> None:
         with timed(section, "Python"):
             python = part.model.loglike(dict(zip(labels, beta, strict=True)))
         section.rows.append(judged(f"loglike at point {i + 1}", python, r, python - r, tolerance))
+    section.notes.append("The points are random coefficients.")
 
 
 def posterior(sides: Sides, section: Section, part: Part) -> None:

@@ -122,14 +122,21 @@ class ValidationReport(tables.Displayable):
         return figure
 
     def _plot_checks(self, ax: Any) -> None:
-        for i, section in enumerate(self._sections):
-            shares = np.array([abs(row.difference) / row.tolerance for row in section.rows])
-            places = i + 0.5 * ((np.arange(len(shares)) + 0.5) / len(shares) - 0.5)
-            ax.plot(np.maximum(shares, 1e-6), places, "o", color=plots.COLOURS[0], markersize=3)
-        ax.axvline(1, color="0.3", linestyle="--", linewidth=1)
+        frame = self.summary_frame()
+        by_check = frame.groupby("check", sort=False)
+        within = (by_check.cumcount() + 0.5) / by_check["verdict"].transform("size") - 0.5
+        frame["place"] = by_check.ngroup() + 0.5 * within
+        frame["share"] = (frame["difference"].abs() / frame["tolerance"]).clip(lower=1e-6)
+        for verdict, marker, colour in zip((PASS, FAIL, R_OFF), "oX^", plots.COLOURS, strict=False):
+            if len(some := frame[frame["verdict"] == verdict]):
+                ax.plot(some["share"], some["place"], marker, color=colour, ms=4, label=verdict)
+        ax.axvline(1, color="0.3", linestyle="--", linewidth=1, label="tolerance")
+        ax.legend(
+            frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), fontsize="small"
+        )
         names = [
-            section.title + " (not run)" * (section.rows[0].verdict == NOT_RUN)
-            for section in self._sections
+            f"{title} ({_outcome(Counter(rows['verdict']))})".removesuffix(" (passed)")
+            for title, rows in by_check
         ]
         ax.set_yticks(range(len(names)), names)
         ax.set(xlabel="|Python − R| / tolerance", ylabel="Check", xscale="log")
