@@ -19,7 +19,7 @@ from mnpbridge.results.estimates import Estimates
 pytestmark = pytest.mark.r("tmvtnorm", "mvtnorm")
 
 BACKEND = mnp.RBackend(moments="tmvtnorm")
-SIGMA = np.array([[1.0, 0.6, 0.0], [0.6, 2.0, -0.3], [0.0, -0.3, 0.5]])
+SIGMA = np.array([[0.3, 0.1, 0.0], [0.1, 4.0, -0.3], [0.0, -0.3, 0.5]])
 GAUSSIAN = mnp.Prior(mean=[0.5, -0.5, -1.0], cov=0.8 ** np.abs(np.subtract.outer(*[range(3)] * 2)))
 TILTING = {"Algorithm 1", "Default"}
 SAMPLERS = {"Envelope", "MCMC", *TILTING}
@@ -174,12 +174,13 @@ FAULTS = {
         around(methods.KNOWN_COV, "auto", lambda _, *given: pfm.fit(*given)), None, {"Default"},
     ),
     "the reported SDs 15% wide": (wide_sds, GAUSSIAN, FITS),
-    "90% intervals for 95%": (
-        around(Estimates, "spread", lambda spread, self, alpha: spread(self, 2 * alpha)),
+    "80% intervals for 95%": (
+        around(Estimates, "spread", lambda spread, self, alpha: spread(self, 4 * alpha)),
         GAUSSIAN, {"EP", *SAMPLERS},
     ),
     "the summary's means negated": (
-        after(mnp.MNProbitResults, "summary_frame", lambda x: x.assign(mean=-x["mean"])), None, FITS,
+        after(mnp.MNProbitResults, "summary_frame", lambda x: x.assign(mean=-x["mean"])),
+        None, FITS,
     ),
     "cov_params doubled": (after(mnp.MNProbitResults, "cov_params", lambda x: 2 * x), None, FITS),
     "sample negated": (

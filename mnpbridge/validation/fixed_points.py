@@ -19,11 +19,12 @@ from mnpbridge.validation.sides import NoReferenceError, Sides, checking
 # As many cases as R gets through in some five seconds, by the dimension of a block.
 _MOST_CASES = {1: 200, 2: 100, 3: 66, 4: 30, 5: 15, 6: 8, 7: 4, 8: 3, 9: 2}
 _TOLERANCE = 0.02
-# Draws add their Monte Carlo error. The ends are held against R's mean ± 1.96 SD, from which those
-# of a log-concave distribution are less than one SD away.
+# Draws add their Monte Carlo error. The ends are held against R's mean ± 1.96 SD.
 _TOLERANCES = dict.fromkeys(("mean", "sd", "response_sd"), _TOLERANCE) | {
-    "sampled mean": 0.08, "sampled sd": 0.1, "lower": 1.1, "upper": 1.1,
+    "sampled mean": 0.08, "sampled sd": 0.1, "lower": 0.06, "upper": 0.06,
 }  # fmt: skip
+# PFM-B is skewed, but log-concave, which keeps its ends within about one SD of those.
+_SKEWED_ENDS = {"lower": 1.1, "upper": 1.1}
 _CLOSE = _TOLERANCE / 10
 _SWEEPS, _COSTLY_SWEEPS, _MOST_SWEEPS = 30, 10, 100
 _PYTHON_SWEEPS, _FIRST_SWEEPS = 500, 3
@@ -97,11 +98,12 @@ class FixedPoint:
         mean, sd = (found[key][shown] if found else np.nan * shown for key in ("mean", "sd"))
         theirs = {"mean": mean, "sd": sd, "lower": mean - 1.96 * sd, "upper": mean + 1.96 * sd}
         theirs["response_sd"] = found.get("response_sd", found["sd"])[shown] if found else sd
+        tolerances = _TOLERANCES | (_SKEWED_ENDS if self.name == "algorithm_2" else {})
         for kind, values in ours.items():
             python = furthest(values, r := theirs[kind.removeprefix("sampled ")])
             gaps = (python - r) / (r if kind == "response_sd" else sd)
             rows += [
-                judged(f"{kind} {name}", python[j], r[j], gaps[j], _TOLERANCES[kind])
+                judged(f"{kind} {name}", python[j], r[j], gaps[j], tolerances[kind])
                 for j, name in enumerate(self.whole.names)
             ]
         return rows
