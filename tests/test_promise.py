@@ -168,6 +168,16 @@ def test_a_rare_class_gets_skewed_intervals_draws_and_predictions(tmp_path):
         assert_frame_equal(copy.sample(5, seed=1), results.sample(5, seed=1))
 
 
+def test_the_skewness_moves_the_predicted_probability_of_a_far_case():
+    given = designs.simulate(36)[1]
+    far = np.abs(given.x).max(axis=1).argsort()[-1:]
+    results, (draws, weights) = model_of(given).fit(), truth_of(given)
+    assert "skewness" in results.diagnostics
+    mean, sd, *_ = promise.Truth.of(given.probabilities(draws, far)[:, 0], weights).values
+    found, top = results.predict().to_numpy()[far[0]], mean.argmax()
+    assert abs(found[top] - mean[top]) < 0.05 * sd[top]
+
+
 @pytest.mark.parametrize(
     ("name", "formula"),
     [

@@ -19,6 +19,8 @@ from mnpbridge.results.simulation import Points
 _LOWEST = float(np.exp(-690.0))
 # A prediction takes more points than usual, where the fit calls for them, up to this time.
 _PRECISE_SECONDS = 2.0
+# A utility whose posterior variance is this share of its error's feels the skewness in its mean.
+_FAR = 0.3
 _TASK_SECONDS = 0.02
 _TASK_CELLS = 2**19
 
@@ -61,21 +63,28 @@ def by_rows(
 def predictive(estimates: Estimates, design: Design, seconds: float = _PRECISE_SECONDS) -> Array:
     """(n, L) posterior predictive probabilities; for maximum likelihood, those at the estimate."""
     layout, seconds = estimates.spec.data.coefficients, seconds / len(design)
+    if not estimates.predicts_as_gaussian:
+        return np.maximum(_averaged(estimates, design, seconds), _LOWEST * design.offered())
     points = precise_points(estimates, seconds)
-    if estimates.predicts_as_gaussian:
-        each = len(layout.classes) * batch.seconds_each(len(layout.others)) + 1e-9 * layout.size
-        found = by_rows(design, each, "Predicting", lambda some: _gaussian(estimates, some, points))
-    else:
-        cloud = estimates.cloud.central() if estimates.is_mle else estimates.cloud
-        if not estimates.is_mle:  # Errors average out over the draws, so each needs fewer points.
-            number = precise_points(estimates, seconds * 64 / len(cloud)).number // 64
-            points = usual_points(cloud)._replace(number=max(number, effort_for(cloud).least))
-
-        def average(some: Design) -> Array:
-            return np.exp(log_probabilities(some, layout, cloud, points)).mean(axis=0)
-
-        found = by_rows(design, len(cloud) * seconds_each(layout, cloud), "Predicting", average)
+    each = len(layout.classes) * batch.seconds_each(len(layout.others)) + 1e-9 * layout.size
+    both = by_rows(design, each, "Predicting", lambda some: _gaussian(estimates, some, points))
+    found, far = both[:, :-1], np.flatnonzero(both[:, -1] > _FAR)
+    if len(far) and "skewness" in estimates.posterior.diagnostics:
+        found[far] = _averaged(estimates, design.take(far), seconds)
     return np.maximum(found, _LOWEST * design.offered())
+
+
+def _averaged(estimates: Estimates, design: Design, seconds: float) -> Array:
+    layout, points = estimates.spec.data.coefficients, precise_points(estimates, seconds)
+    cloud = estimates.cloud.central() if estimates.is_mle else estimates.cloud
+    if not estimates.is_mle:  # Errors average out over the draws, so each needs fewer points.
+        number = precise_points(estimates, seconds * 64 / len(cloud)).number // 64
+        points = usual_points(cloud)._replace(number=max(number, effort_for(cloud).least))
+
+    def average(some: Design) -> Array:
+        return np.exp(log_probabilities(some, layout, cloud, points)).mean(axis=0)
+
+    return by_rows(design, len(cloud) * seconds_each(layout, cloud), "Predicting", average)
 
 
 def log_probabilities(
@@ -156,7 +165,10 @@ def _each_choice(
 
 
 def _gaussian(estimates: Estimates, design: Design, points: Points) -> Array:
-    """With Gaussian coefficients the utilities are Gaussian too, only wider."""
+    """With Gaussian coefficients the utilities are Gaussian too, only wider.
+
+    A last column says by what share of the errors' variance, at most.
+    """
     spec, layout, count = estimates.spec, estimates.spec.data.coefficients, len(design)
     identity = Contrasts.identity(len(layout.others), count)
     utilities = spec.basis.problem(design, layout, identity, spec.error_cov, np.ones(count))
@@ -171,7 +183,8 @@ def _gaussian(estimates: Estimates, design: Design, points: Points) -> Array:
         total = contrasts.margin_cov(cov) + contrasts.by_case(choice.noise)
         cases = choice.orthants(contrasts.margins(mean), total)
         logs[:, chosen] = batch.log_prob(cases, points.effort)
-    return np.exp(_normalised(logs, design))
+    wider = (np.einsum("njj->nj", cov) / np.diag(spec.error_cov)).max(axis=1)
+    return np.column_stack([np.exp(_normalised(logs, design)), wider])
 
 
 def _normalised(logs: Array, design: Design) -> Array:
