@@ -21,7 +21,7 @@ from benchmarks.harness import (
     print_row,
     simulated,
 )
-from mnpbridge.core import chains
+from mnpbridge.numerics import chains
 
 Work = Callable[[], Any]
 _TRAVEL_COV = [[1.5, 0, 0, 0.2], [0, 1, 0.3, 0.6], [0, 0.3, 0.8, 0.3], [0.2, 0.6, 0.3, 1.2]]

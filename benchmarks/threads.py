@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.harness import Setup, duration, in_python, print_row
 from benchmarks.tasks import fit
-from mnpbridge.core import parallel
+from mnpbridge.threads import parallel
 
 _PAIRS = 21
 

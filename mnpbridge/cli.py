@@ -8,10 +8,11 @@ from collections.abc import Sequence
 
 from mnpbridge.backends import RBackend
 from mnpbridge.backends.r import probe
-from mnpbridge.core import jit, parallel
+from mnpbridge.compiler import jit
 from mnpbridge.core.errors import AccuracyWarning, silenced
 from mnpbridge.core.version import VERSION
 from mnpbridge.model import MNProbit
+from mnpbridge.threads import parallel
 from mnpbridge.validation.rows import FAIL, NOT_RUN
 from mnpbridge.validation.run import suite
 

@@ -16,7 +16,6 @@ from mnpbridge.backends.r.convert import coefficients_from_r, from_r, prior_from
 from mnpbridge.core import checks
 from mnpbridge.core import progress as progress_bars
 from mnpbridge.core.errors import AccuracyWarning, DataError, UnknownOptionError, listing, warn
-from mnpbridge.core.parallel import serial_blas
 from mnpbridge.core.types import Seed
 from mnpbridge.data import reading
 from mnpbridge.data.audit import audit
@@ -35,6 +34,7 @@ from mnpbridge.results.assessment import assessed
 from mnpbridge.results.estimates import Estimates
 from mnpbridge.results.results import MNProbitResults
 from mnpbridge.sun import SUN
+from mnpbridge.threads.parallel import serial_blas
 
 _DATA_OPTIONS = ("base", "freq_weights", "missing")
 _MODEL_OPTIONS = ("prior", "error_cov")

@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from mnpbridge import orthant
-from mnpbridge.core import checks, parallel
+from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array, Seed
+from mnpbridge.numerics import covariances
+from mnpbridge.threads import parallel
 
 
 class SUN:
@@ -36,15 +38,15 @@ class SUN:
         q, h = self.xi.size, self.gamma.size
         if self.xi.ndim != 1 or self.gamma.ndim != 1 or q * h == 0:
             raise DataError("xi and gamma must be vectors with at least one entry.")
-        self.Omega = checks.positive_definite("Omega", _matrix("Omega", Omega, q, q))
-        self.Gamma = checks.positive_definite("Gamma", _matrix("Gamma", Gamma, h, h))
+        self.Omega = covariances.positive_definite("Omega", _matrix("Omega", Omega, q, q))
+        self.Gamma = covariances.positive_definite("Gamma", _matrix("Gamma", Gamma, h, h))
         self.Delta = _matrix("Delta", Delta, q, h)
         # With Ω = root rootᵀ and β = ξ + root θ, the skewing factor is Φ_h(γ + slopes θ; noise).
         self._root = np.linalg.cholesky(self.Omega)
         self._cross = np.sqrt(np.diag(self.Omega))[:, None] * self.Delta
         self._slopes = linalg.solve_triangular(self._root, self._cross, lower=True).T
         noise = self.Gamma - self._slopes @ self._slopes.T
-        self._noise = checks.positive_definite("Gamma − Deltaᵀ Omega_bar⁻¹ Delta", noise)
+        self._noise = covariances.positive_definite("Gamma − Deltaᵀ Omega_bar⁻¹ Delta", noise)
 
     def __repr__(self) -> str:
         return f"SUN(q={len(self.xi)}, h={len(self.gamma)})"

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from references import POSTERIORS, errors, ignoring, model, table
 
 import mnpbridge as mnp
-from mnpbridge.core import chains
+from mnpbridge.numerics import chains
 
 ONE_ROW_A_CASE = [name for name, case in POSTERIORS.items() if "long" not in case]
 

@@ -2,15 +2,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mnpbridge.core import blocks, fused
+from mnpbridge.compiler import fused
+from mnpbridge.numerics import stacks
 
 COUNT = fused.FEWEST_CASES + 3
 
 
 def _formula(scale, matrices, others, vectors):
-    inverse, log_det = blocks.invert(matrices)
-    solved = 1.0 - blocks.apply(inverse, vectors) / scale
-    return solved, log_det, blocks.sandwich(others, -matrices), np.log(abs(vectors))
+    inverse, log_det = stacks.invert(matrices)
+    solved = 1.0 - stacks.apply(inverse, vectors) / scale
+    return solved, log_det, stacks.sandwich(others, -matrices), np.log(abs(vectors))
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 4, 5])

@@ -8,7 +8,7 @@ from pathlib import Path
 import numba
 import pytest
 
-from mnpbridge.core import cache, jit
+from mnpbridge.compiler import cache, jit
 
 
 def _double(value):

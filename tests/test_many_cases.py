@@ -11,7 +11,7 @@ from scipy import optimize
 
 import mnpbridge as mnp
 from benchmarks.harness import simulated
-from mnpbridge.core import fused
+from mnpbridge.compiler import fused
 from mnpbridge.data import spread
 from mnpbridge.problem import kronecker, separation
 

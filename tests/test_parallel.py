@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from mnpbridge.core import parallel
+from mnpbridge.threads import parallel
 
 
 @pytest.fixture(autouse=True, params=["1", "2", "5"])

@@ -1,1 +1,1 @@
-"""What every layer needs: errors, limits, compilation, threads and small linear algebra."""
+"""What every layer needs: errors, checks of arguments and limits, and progress bars."""

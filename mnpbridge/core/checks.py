@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from mnpbridge.core import blocks
 from mnpbridge.core.errors import DataError, TooExpensiveError, listing, show
 from mnpbridge.core.types import Array, Seed
 
@@ -18,9 +17,6 @@ MAX_CLASSES = 100
 MAX_COEFFICIENTS = 2_000_000
 MIN_DRAWS = 8
 MAX_DRAWS = 10_000_000
-# A variable whose variance given the others is below this share of its own counts as determined.
-_SMALLEST_PIVOT = 1e-13
-_MANY_MATRICES = 1000
 
 
 def one_of(name: str, value: object, valid: Sequence[object]) -> None:
@@ -79,41 +75,6 @@ def finite_array(name: str, value: Any) -> Array:
     if not finite.all():
         raise DataError(f"{name} holds {show(array[~finite][0])}; all values must be finite.")
     return array
-
-
-def symmetric(name: str, matrices: Array) -> Array:
-    """Square matrices (in the last two axes) made exactly symmetric, if they nearly are."""
-    mirrored = np.swapaxes(matrices, -1, -2)
-    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
-    # Wide enough for a matrix that was computed in single precision.
-    apart = np.abs(matrices - mirrored) > 1e-6 * scale[..., :, None] * scale[..., None, :]
-    if apart.any():
-        where = tuple(int(i) for i in np.argwhere(apart)[0])
-        raise DataError(
-            f"{name} is not symmetric: entry {list(where)} is {matrices[where]:g}, "
-            f"and its mirror image is {mirrored[where]:g}."
-        )
-    return np.ascontiguousarray((matrices + mirrored) / 2)
-
-
-def positive_definite(name: str, matrices: Array) -> Array:
-    """Covariance matrices, checked to be symmetric and not singular at any scale."""
-    matrices = np.array(matrices, order="C")
-    stack = matrices.reshape(-1, *matrices.shape[-2:])
-    if len(stack) > _MANY_MATRICES and blocks.all_regular(stack, _SMALLEST_PIVOT):
-        return matrices
-    matrices = symmetric(name, matrices)
-    variance = np.diagonal(matrices, axis1=-2, axis2=-1)
-    if (variance <= 0).any():
-        raise DataError(f"{name} has the variance {variance.min():g}; each must be positive.")
-    try:
-        pivots = np.diagonal(np.linalg.cholesky(matrices), axis1=-2, axis2=-1)
-        regular = bool((pivots**2 > _SMALLEST_PIVOT * variance).all())
-    except np.linalg.LinAlgError:
-        regular = False
-    if not regular:
-        raise DataError(f"{name} is singular or not positive definite.")
-    return matrices
 
 
 def require_memory(floats: float, what: str, remedy: str) -> None:

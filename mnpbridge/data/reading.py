@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core import checks, parallel
+from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import columns, frames, response, syntax, terms, value_labels, wide_names
@@ -19,6 +19,7 @@ from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout, LongRows, Rows
 from mnpbridge.data.table import Table, Variable, positions_among
 from mnpbridge.data.wide_names import Implied
+from mnpbridge.threads import parallel
 
 
 @dataclass(frozen=True)

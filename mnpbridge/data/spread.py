@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import parallel
 from mnpbridge.core.types import Array
+from mnpbridge.threads import parallel
 
 
 class Spread(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core import parallel
 from mnpbridge.core.errors import DataError, listing, show, suggestion
 from mnpbridge.core.types import Array
 from mnpbridge.data.columns import Clean, Column, Label, is_missing, label_index, without_unused
+from mnpbridge.threads import parallel
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core import parallel
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.errors import DataError, listing, show
 from mnpbridge.core.types import Array
 from mnpbridge.data import syntax
 from mnpbridge.data.aliases import Aliases
 from mnpbridge.data.columns import Column, no_such_column, without_unused
+from mnpbridge.threads import parallel
 
 
 class Terms(Protocol):

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mnpbridge.backends import Backend, PythonBackend
-from mnpbridge.core.jit import kernel
+from mnpbridge.compiler.jit import kernel
 from mnpbridge.core.types import Array
-from mnpbridge.core.vectors import add_multiple, dot
 from mnpbridge.inference.variational import Family, State
+from mnpbridge.numerics.vectors import add_multiple, dot
 from mnpbridge.orthant import quadrature
 from mnpbridge.orthant.batch import Batch, Moments
 

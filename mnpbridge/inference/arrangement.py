@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mnpbridge.core import parallel
 from mnpbridge.core.types import Array
 from mnpbridge.inference import covariance
 from mnpbridge.orthant import tilt
 from mnpbridge.problem.dual import Problem
+from mnpbridge.threads import parallel
 
 #: The most cases that are evaluated side by side.
 SEGMENT = 64

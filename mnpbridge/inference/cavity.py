@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mnpbridge.core import blocks
 from mnpbridge.core.types import Array
+from mnpbridge.numerics import stacks
 from mnpbridge.problem.dual import Problem
 
 _NEAR_FACTOR = 0.15
@@ -33,9 +33,9 @@ def of(precision: Array, linear: Array, margins: Array, spread: Array) -> tuple[
 
     `spread`, the covariance of the margins, is never inverted, since it may be singular.
     """
-    widening, log_det = blocks.invert(np.eye(spread.shape[1]) - spread @ precision)
+    widening, log_det = stacks.invert(np.eye(spread.shape[1]) - spread @ precision)
     cov = widening @ spread
-    return margins + blocks.apply(cov, blocks.apply(precision, margins) - linear), cov, -log_det
+    return margins + stacks.apply(cov, stacks.apply(precision, margins) - linear), cov, -log_det
 
 
 def simplified(total: Array, problem: Problem) -> Array:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnpbridge.core.elementary import new_key, uniform
-from mnpbridge.core.jit import kernel
+from mnpbridge.compiler.jit import kernel
 from mnpbridge.core.types import Array
-from mnpbridge.core.vectors import add_multiple
+from mnpbridge.numerics.elementary import new_key, uniform
+from mnpbridge.numerics.vectors import add_multiple
 from mnpbridge.orthant.normal import truncated_quantiles
 
 

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from mnpbridge.core.jit import kernel, routine
+from mnpbridge.compiler.jit import kernel, routine
 from mnpbridge.core.types import Array
-from mnpbridge.core.vectors import add_multiple, dot
+from mnpbridge.numerics.vectors import add_multiple, dot
 from mnpbridge.problem.error_cov import independent
 
 

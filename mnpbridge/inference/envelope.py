@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from mnpbridge.core import parallel, progress
+from mnpbridge.core import progress
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.types import Array
 from mnpbridge.inference import mode
@@ -23,6 +23,7 @@ from mnpbridge.orthant import batch
 from mnpbridge.orthant.normal import positive_quantiles
 from mnpbridge.orthant.rejection import Deadline, Forecast
 from mnpbridge.problem.dual import Problem
+from mnpbridge.threads import parallel
 
 # What a cut axis keeps of the acceptance rate, for a Gaussian posterior: √(π/2e).
 _RATE_AN_AXIS = math.sqrt(math.pi / (2 * math.e))

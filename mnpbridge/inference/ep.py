@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import blocks, checks, fused, parallel, progress
+from mnpbridge.compiler import fused
+from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference import cavity, ep_error
 from mnpbridge.inference.posterior import Posterior, Run, not_converged
+from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch, quadrature, quadrivariate
 from mnpbridge.problem.dual import Problem, ill_conditioned, invert
+from mnpbridge.threads import parallel
 
 _WARM_START_ABOVE = 50_000
 # While the estimates still move by this many SDs, the cavities may be simplified.
@@ -196,8 +199,8 @@ def _step_and_remove(
     precision = precision + (next_precision - precision) * step
     linear = linear + (next_linear - linear) * step
     mean, cov, leverage = cavity.of(precision, linear, margins, spread)
-    slope = blocks.apply(precision, margins) - linear
-    removed = blocks.inner(slope, mean) - blocks.inner(linear, margins) + leverage
+    slope = stacks.apply(precision, margins) - linear
+    removed = stacks.inner(slope, mean) - stacks.inner(linear, margins) + leverage
     return precision, linear, leverage, mean, cov, mean + offset, cov + noise, removed / 2
 
 
@@ -211,8 +214,8 @@ def _propose(
 ) -> tuple[Array, Array]:
     """The site that matches the moments, where z ~ N(centre, total) under the cavity."""
     gradient, hessian = batch.tallis(
-        blocks.invert(total)[0], centre, total, truncated_mean, truncated_cov
+        stacks.invert(total)[0], centre, total, truncated_mean, truncated_cov
     )
-    gain = blocks.invert(np.eye(total.shape[1]) + hessian @ cavity_cov)[0]
-    precision = -blocks.symmetrised(gain @ hessian)
-    return precision, blocks.apply(gain, gradient) + blocks.apply(precision, cavity_mean)
+    gain = stacks.invert(np.eye(total.shape[1]) + hessian @ cavity_cov)[0]
+    precision = -stacks.symmetrised(gain @ hessian)
+    return precision, stacks.apply(gain, gradient) + stacks.apply(precision, cavity_mean)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import fused
+from mnpbridge.compiler import fused
 from mnpbridge.core.types import Array
 from mnpbridge.inference import cavity
 from mnpbridge.inference.cavity import Gaussian

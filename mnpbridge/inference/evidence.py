@@ -6,12 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from mnpbridge.core import parallel, progress
+from mnpbridge.core import progress
 from mnpbridge.core.errors import DataWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.inference import ep
 from mnpbridge.orthant import batch
 from mnpbridge.problem.dual import Problem
+from mnpbridge.threads import parallel
 
 _SMALLEST, _LARGEST = 1e-3, 20.0
 _DF = 6

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnpbridge.core.elementary import new_key, random_bits, uniform
-from mnpbridge.core.jit import kernel, variable
+from mnpbridge.compiler.jit import kernel, variable
 from mnpbridge.core.types import Array
-from mnpbridge.core.vectors import add_multiple, add_rows, copy, dot
 from mnpbridge.inference import simulated
 from mnpbridge.inference.arrangement import Target
 from mnpbridge.inference.simulated import Scratch
+from mnpbridge.numerics.elementary import new_key, random_bits, uniform
+from mnpbridge.numerics.vectors import add_multiple, add_rows, copy, dot
 
 _ACCEPTANCE = 0.85
 _SHORTEST, _LONGEST = 1.1, 2.8

@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mnpbridge.core import blocks, progress
+from mnpbridge.core import progress
 from mnpbridge.core.types import Array
 from mnpbridge.inference import cavity, ep, ep_error, evidence
 from mnpbridge.inference.cavity import Gaussian
 from mnpbridge.inference.posterior import Posterior
+from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch
 from mnpbridge.problem.dual import Problem
 
@@ -86,9 +87,9 @@ def _risks(fit: Gaussian, skewness: float) -> Array:
         precision, linear = fit.precision[cases], fit.linear[cases]
         margins, spread = some.margins(fit.mean), some.project(fit.cov)
         wider = cavity.of(precision, linear, margins, spread)[1]
-        slope = blocks.apply(precision, margins) - linear
-        pull = slope + blocks.apply(precision @ wider, slope)
-        squared = blocks.inner(pull, blocks.apply(spread, pull))
+        slope = stacks.apply(precision, margins) - linear
+        pull = slope + stacks.apply(precision @ wider, slope)
+        squared = stacks.inner(pull, stacks.apply(spread, pull))
         return ([squared + np.einsum("njk,nkj->n", precision, wider)],)
 
     return skewness * np.maximum(np.concatenate(fit.problem.add_up(part)[0]), 0.0) ** 1.5 / 6

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import chains as diagnostics
-from mnpbridge.core import checks, parallel, progress
+from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import SlowWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.inference import collapsed, covariance, ep, hamiltonian, latent, simulated
 from mnpbridge.inference.arrangement import Target, arrange
 from mnpbridge.inference.posterior import Posterior, Run
+from mnpbridge.numerics import chains as diagnostics
 from mnpbridge.problem.dual import Problem, invert
+from mnpbridge.threads import parallel
 
 #: `fit()` avoids a run that is forecast to take longer, and any other says so.
 LONG_SECONDS = 600.0

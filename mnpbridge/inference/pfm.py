@@ -7,7 +7,7 @@ from scipy import linalg
 
 from mnpbridge.backends import Backend, RBackend
 from mnpbridge.backends.r.session import RError
-from mnpbridge.core import checks, parallel, progress
+from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference import ep
@@ -16,6 +16,7 @@ from mnpbridge.inference.posterior import Posterior, Run, not_converged
 from mnpbridge.inference.variational import Family, State, Step
 from mnpbridge.orthant import batch
 from mnpbridge.problem.dual import Problem
+from mnpbridge.threads import parallel
 
 # R's moments are simulated from three dimensions on.
 _R_TOLERANCE = 3e-4

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core.elementary import exp, log, uniform
-from mnpbridge.core.jit import kernel, routine, variable
+from mnpbridge.compiler.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
-from mnpbridge.core.vectors import add_multiple, add_rows, add_up, cholesky, copy, dot, fill
 from mnpbridge.inference import covariance
 from mnpbridge.inference.arrangement import SEGMENT, Target
+from mnpbridge.numerics.elementary import exp, log, uniform
+from mnpbridge.numerics.vectors import add_multiple, add_rows, add_up, cholesky, copy, dot, fill
 from mnpbridge.orthant.normal import log_cdf_and_hazard, quantile_slopes, truncated_quantiles
 
 POINTS = 4

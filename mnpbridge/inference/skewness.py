@@ -10,11 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from mnpbridge.core import blocks, parallel
 from mnpbridge.core.types import Array
 from mnpbridge.inference import cavity
 from mnpbridge.inference.cavity import Gaussian
+from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch, quadrivariate
+from mnpbridge.threads import parallel
 
 # In SDs of the latent utilities, on which scale their moments are smooth whatever the data.
 _STEP = 0.25
@@ -67,7 +68,7 @@ class Cumulants:
         tensor = self._tensor
 
         def bend(part: slice) -> Array:
-            return blocks.apply(np.tensordot(white[part], tensor, 1), white[part])
+            return stacks.apply(np.tensordot(white[part], tensor, 1), white[part])
 
         bent = np.vstack(parallel.each(bend, parallel.slices(len(white), _TASK_CELLS / size**2)))
         return (bent - np.einsum("aac->c", tensor)) / 6
@@ -110,7 +111,7 @@ class Cumulants:
         mean, cov, _ = cavity.of(
             precision, self.fit.linear[cases], some.margins(self.fit.mean), spread
         )
-        total = blocks.symmetrised(cov) + some.contrasts.by_case(some.noise)
+        total = stacks.symmetrised(cov) + some.contrasts.by_case(some.noise)
         if dim > quadrivariate.DIM:
             total = cavity.simplified(total, some)
         root = np.linalg.cholesky(total)
@@ -120,7 +121,7 @@ class Cumulants:
             which=np.tile(np.arange(len(some)), 2 * dim), keys=np.zeros(len(shifted), int)
         )
         up, down = batch.moments(orthants).cov.reshape(2, dim, len(some), dim, dim)
-        whiten = blocks.invert(root)[0]
+        whiten = stacks.invert(root)[0]
         third = whiten @ (up - down) @ whiten.swapaxes(1, 2) / (2 * _STEP)
         widening = np.eye(dim) + cov @ precision
         return whiten @ widening @ rows, np.ascontiguousarray(third.swapaxes(0, 1))

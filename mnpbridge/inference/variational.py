@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import blocks, fused, parallel, progress
+from mnpbridge.compiler import fused
+from mnpbridge.core import progress
 from mnpbridge.core.checks import require_memory
-from mnpbridge.core.elementary import new_key
 from mnpbridge.core.types import Array
 from mnpbridge.inference.latent import Conditional
+from mnpbridge.numerics import stacks
+from mnpbridge.numerics.elementary import new_key
 from mnpbridge.orthant import batch, rejection
 from mnpbridge.problem.dual import Problem, ill_conditioned, invert
+from mnpbridge.threads import parallel
 
 
 class State(NamedTuple):
@@ -110,7 +113,7 @@ class Family:
             return (some.gram(scaled),)
 
         cov = self.given.cov
-        return blocks.symmetrised(cov + cov @ self.problem.add_up(spread)[0] @ cov)
+        return stacks.symmetrised(cov + cov @ self.problem.add_up(spread)[0] @ cov)
 
     def draws(self, locations: Array, size: int, rng: np.random.Generator) -> Array:
         """Independent draws of θ from q*: each z_i, then θ given them."""
@@ -142,10 +145,10 @@ def _noise_precision(problem: Problem) -> fused.Lookup:
 
 def _scales(noise_precision: Array, spread: Array) -> tuple[Array, ...]:
     """H_ii, Σ_i*, log det Σ_i*⁻¹, and the share of Λ_i⁻¹'s diagonal that Σ_i*⁻¹ keeps."""
-    coupling = blocks.symmetrised(blocks.sandwich(noise_precision, spread))
+    coupling = stacks.symmetrised(stacks.sandwich(noise_precision, spread))
     precision = noise_precision - coupling
     kept = precision.diagonal(0, 1, 2) / noise_precision.diagonal(0, 1, 2)
-    return coupling, *blocks.invert(precision), kept
+    return coupling, *stacks.invert(precision), kept
 
 
 def _elbo_terms(
@@ -158,18 +161,18 @@ def _elbo_terms(
 ) -> tuple[Array, Array]:
     """The ELBO's gradient in `latent`, which is E[z_i], and each case's quadratic terms."""
     residual, shift = latent - offset - margins, latent - locations
-    scaled = blocks.apply(noise_precision, residual)
-    slope = blocks.apply(noise_precision - coupling, shift)
-    return slope - scaled, (blocks.inner(shift, slope) - blocks.inner(residual, scaled)) / 2
+    scaled = stacks.apply(noise_precision, residual)
+    slope = stacks.apply(noise_precision - coupling, shift)
+    return slope - scaled, (stacks.inner(shift, slope) - stacks.inner(residual, scaled)) / 2
 
 
 def _eliminate(
     noise_precision: Array, coupling: Array, truncated_cov: Array, gradient: Array
 ) -> tuple[Array, Array]:
     """What a block leaves in Newton's system for θ, on the left and on the right."""
-    own = blocks.invert(blocks.invert(truncated_cov)[0] + coupling)[0]
-    alone = blocks.apply(noise_precision, blocks.apply(own, gradient))
-    return noise_precision - blocks.sandwich(noise_precision, own), alone
+    own = stacks.invert(stacks.invert(truncated_cov)[0] + coupling)[0]
+    alone = stacks.apply(noise_precision, stacks.apply(own, gradient))
+    return noise_precision - stacks.sandwich(noise_precision, own), alone
 
 
 def _substitute(
@@ -181,8 +184,8 @@ def _substitute(
     margins: Array,
 ) -> tuple[Array, Array]:
     """The step of μ_i, given the margins of θ's step, and its squared length in SDs."""
-    truncated_precision = blocks.invert(truncated_cov)[0]
-    own = blocks.invert(truncated_precision + coupling)[0]
-    latent = blocks.apply(own, gradient + blocks.apply(noise_precision, margins))
-    slope = blocks.apply(truncated_precision, latent)
-    return blocks.apply(scales, slope), abs(blocks.inner(latent, slope))
+    truncated_precision = stacks.invert(truncated_cov)[0]
+    own = stacks.invert(truncated_precision + coupling)[0]
+    latent = stacks.apply(own, gradient + stacks.apply(noise_precision, margins))
+    slope = stacks.apply(truncated_precision, latent)
+    return stacks.apply(scales, slope), abs(stacks.inner(latent, slope))

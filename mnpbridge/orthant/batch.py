@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import blocks, fused, parallel
+from mnpbridge.compiler import fused
 from mnpbridge.core.types import Array
+from mnpbridge.numerics import stacks
 from mnpbridge.orthant import cubature, factor, quadrature, quadrivariate
 from mnpbridge.orthant.cubature import Effort
+from mnpbridge.threads import parallel
 
 #: For a result that stands alone.
 PRECISE = Effort(512, 2**18, 4e-4)
@@ -61,14 +63,14 @@ def log_prob(batch: Batch, effort: Effort = SUMMED) -> Array:
 def gradients(batch: Batch, effort: Effort = SUMMED) -> tuple[Array, Array]:
     """log P, and its gradient g = S⁻¹(E − m) in the mean."""
     found = moments(batch, effort)
-    precision = fused.Lookup(blocks.invert(batch.cov)[0], batch.cov_index())
+    precision = fused.Lookup(stacks.invert(batch.cov)[0], batch.cov_index())
     return found.log_prob, fused.run(_gradient, precision, batch.mean, found.mean)[0]
 
 
 def derivatives(batch: Batch, effort: Effort = SUMMED) -> tuple[Array, Array, Array]:
     """log P, its gradient, and its Hessian G = S⁻¹(C − S)S⁻¹ in the mean."""
     found, which = moments(batch, effort), batch.cov_index()
-    cov, precision = (fused.Lookup(x, which) for x in (batch.cov, blocks.invert(batch.cov)[0]))
+    cov, precision = (fused.Lookup(x, which) for x in (batch.cov, stacks.invert(batch.cov)[0]))
     gradient, hessian = fused.run(tallis, precision, batch.mean, cov, found.mean, found.cov)
     return found.log_prob, gradient, hessian
 
@@ -76,13 +78,13 @@ def derivatives(batch: Batch, effort: Effort = SUMMED) -> tuple[Array, Array, Ar
 def tallis(
     precision: Array, mean: Array, cov: Array, truncated_mean: Array, truncated_cov: Array
 ) -> tuple[Array, Array]:
-    """g and G from S⁻¹, m, S, E and C, as a formula for `core.fused`."""
-    hessian = blocks.sandwich(precision, truncated_cov - cov)
+    """g and G from S⁻¹, m, S, E and C, as a formula for `compiler.fused`."""
+    hessian = stacks.sandwich(precision, truncated_cov - cov)
     return *_gradient(precision, mean, truncated_mean), hessian
 
 
 def _gradient(precision: Array, mean: Array, truncated_mean: Array) -> tuple[Array]:
-    return (blocks.apply(precision, truncated_mean - mean),)
+    return (stacks.apply(precision, truncated_mean - mean),)
 
 
 def is_exact(cov: Array) -> bool:

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mnpbridge.core import checks, parallel
-from mnpbridge.core.elementary import new_key
+from mnpbridge.core import checks
 from mnpbridge.core.errors import AccuracyWarning, DataError, TooExpensiveError, warn
 from mnpbridge.core.types import Array, Seed
+from mnpbridge.numerics import covariances
+from mnpbridge.numerics.elementary import new_key
 from mnpbridge.orthant import batch, rejection
 from mnpbridge.orthant.batch import Batch, Effort, Moments
 from mnpbridge.orthant.tilt import LOWEST_LOG_PROB
+from mnpbridge.threads import parallel
 
 MAX_DIM = 2000
 # Up to here the acceptance rate is mostly high, so a batch needs no pilot for each problem.
@@ -127,6 +129,6 @@ def _read(mean: ArrayLike, cov: ArrayLike) -> tuple[Batch, tuple[int, ...]]:
         raise mismatch from None
     if dim > MAX_DIM:
         raise TooExpensiveError(f"{dim:,} dimensions are above the limit of {MAX_DIM:,}.")
-    stack = checks.positive_definite("cov", covs).reshape(-1, dim, dim)
+    stack = covariances.positive_definite("cov", covs).reshape(-1, dim, dim)
     which = np.broadcast_to(np.arange(len(stack)).reshape(covs.shape[:-2]), shape).ravel()
     return Batch(np.broadcast_to(means, (*shape, dim)).reshape(-1, dim), stack, which), shape

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core.elementary import exp, random_bits
-from mnpbridge.core.jit import kernel, routine, variable
+from mnpbridge.compiler.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
-from mnpbridge.core.vectors import add_multiple, add_up, copy, dot, fill
+from mnpbridge.numerics.elementary import exp, random_bits
+from mnpbridge.numerics.vectors import add_multiple, add_up, copy, dot, fill
 from mnpbridge.orthant import factor, normal, tilt
 from mnpbridge.orthant.tilt import HAZARD, OFFSET, SCALE, SLACK, Tilt
 

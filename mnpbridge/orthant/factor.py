@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from mnpbridge.core.elementary import exp
-from mnpbridge.core.jit import kernel, routine
+from mnpbridge.compiler.jit import kernel, routine
 from mnpbridge.core.types import Array
-from mnpbridge.core.vectors import add_multiple, add_up, dot
+from mnpbridge.numerics.elementary import exp
+from mnpbridge.numerics.vectors import add_multiple, add_up, dot
 from mnpbridge.orthant.normal import DENSITY_AT_ZERO, truncated_moments
 
 _BOUND, _LOG_CDF, _HAZARD, _MEAN, _VARIANCE, _NODE, _WEIGHT, _SLOPE, _OFFSET = range(9)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mnpbridge.core.elementary import exp, log, polynomial
-from mnpbridge.core.jit import inline, kernel, routine
+from mnpbridge.compiler.jit import inline, kernel, routine
 from mnpbridge.core.types import Array
+from mnpbridge.numerics.elementary import exp, log, polynomial
 
 DENSITY_AT_ZERO = 1 / math.sqrt(2 * math.pi)
 #: A coordinate this many standard deviations inside its bound is not restricted at all.

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from mnpbridge.core.elementary import exp
-from mnpbridge.core.jit import routine
+from mnpbridge.compiler.jit import routine
+from mnpbridge.numerics.elementary import exp
 from mnpbridge.orthant.lanes import Lanes
 from mnpbridge.orthant.normal import DENSITY_AT_ZERO
 

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from mnpbridge.core.elementary import exp, log
-from mnpbridge.core.jit import inline, routine
+from mnpbridge.compiler.jit import inline, routine
 from mnpbridge.core.types import Array
+from mnpbridge.numerics.elementary import exp, log
 from mnpbridge.orthant.lanes import Lanes
 from mnpbridge.orthant.normal import cdf, pdf
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core.jit import kernel, routine, variable
+from mnpbridge.compiler.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
 from mnpbridge.orthant import peeling, plackett
 from mnpbridge.orthant.lanes import LANES, WIDTH, Lanes

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mnpbridge.core.elementary import exp
-from mnpbridge.core.jit import inline, kernel, routine, variable
+from mnpbridge.compiler.jit import inline, kernel, routine, variable
 from mnpbridge.core.types import Array
-from mnpbridge.core.vectors import copy, fill
+from mnpbridge.numerics.elementary import exp
+from mnpbridge.numerics.vectors import copy, fill
 from mnpbridge.orthant import factor, plackett
 from mnpbridge.orthant.lanes import LANES, WIDTH, Lanes
 from mnpbridge.orthant.normal import cdf, pdf

@@ -11,16 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnpbridge.core import parallel, progress
+from mnpbridge.compiler.jit import kernel, routine, variable
+from mnpbridge.core import progress
 from mnpbridge.core.checks import require_memory
-from mnpbridge.core.elementary import log, new_key, random_bits, uniform
 from mnpbridge.core.errors import DataError, TooExpensiveError
-from mnpbridge.core.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
-from mnpbridge.core.vectors import add_multiple, fill
+from mnpbridge.numerics.elementary import log, new_key, random_bits, uniform
+from mnpbridge.numerics.vectors import add_multiple, fill
 from mnpbridge.orthant import tilt
 from mnpbridge.orthant.normal import truncated_quantiles
 from mnpbridge.orthant.tilt import HAZARD, SCALE, SLACK, Tilt
+from mnpbridge.threads import parallel
 
 _WIDTH = 1032  # Not a power of two, whose rows would all fall in the same cache sets.
 _BOUND, _LEVEL, _LOG_CDF, _LOSS, _KEPT = range(5)

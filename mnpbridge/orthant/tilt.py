@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core.jit import kernel, routine
+from mnpbridge.compiler.jit import kernel, routine
 from mnpbridge.core.types import Array
-from mnpbridge.core.vectors import (
+from mnpbridge.numerics.vectors import (
     add_multiple,
     add_rows,
     cholesky,

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from mnpbridge.core import parallel
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.dual import Problem
+from mnpbridge.threads import parallel
 
 _MOST_REPORTED = 1000
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnpbridge.core import blocks, fused
+from mnpbridge.compiler import fused
 from mnpbridge.core.types import Array
+from mnpbridge.numerics import stacks
 from mnpbridge.orthant.batch import Batch
 from mnpbridge.orthant.normal import UNBOUNDED
 
@@ -64,7 +65,7 @@ class Contrasts:
         return values.take(self.pattern, axis=0)
 
     def lookup(self, values: Array) -> fused.Lookup:
-        """`by_case`, for `core.fused`."""
+        """`by_case`, for `compiler.fused`."""
         return fused.Lookup(values, self.pattern)
 
     def apply(self, matrices: Array, vectors: Array) -> Array:
@@ -113,8 +114,8 @@ class Contrasts:
 
 
 def _apply(matrices: Array, vectors: Array) -> tuple[Array]:
-    return (blocks.apply(matrices, vectors),)
+    return (stacks.apply(matrices, vectors),)
 
 
 def _sandwich(outer: Array, middle: Array) -> tuple[Array]:
-    return (blocks.sandwich(outer, middle),)
+    return (stacks.sandwich(outer, middle),)

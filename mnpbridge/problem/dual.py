@@ -14,14 +14,16 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from mnpbridge.core import blocks, fused, parallel
+from mnpbridge.compiler import fused
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
+from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch
 from mnpbridge.orthant.normal import UNBOUNDED
 from mnpbridge.problem import kronecker
 from mnpbridge.problem.contrasts import Contrasts
+from mnpbridge.threads import parallel
 
 
 @dataclass(frozen=True)
@@ -187,7 +189,7 @@ class Problem:
             return np.concatenate(parallel.each(lambda part: part[0].project(cov), self._parts))
         if self.dense.size:
             rows = self.rows()
-            return blocks.symmetrised(np.tensordot(rows, cov, 1) @ rows.swapaxes(1, 2))
+            return stacks.symmetrised(np.tensordot(rows, cov, 1) @ rows.swapaxes(1, 2))
         return self.contrasts.sandwich(self._loadings, kronecker.project(self.covariates, cov))
 
     def orthants(self, margins: Array, cov: Array | None = None) -> batch.Batch:
@@ -206,11 +208,11 @@ class Problem:
 
 
 def _weighted_product(matrices: Array, vectors: Array, weights: Array) -> tuple[Array]:
-    return (blocks.apply(matrices, vectors) * weights[:, None],)
+    return (stacks.apply(matrices, vectors) * weights[:, None],)
 
 
 def _weighted_sandwich(outer: Array, middle: Array, weights: Array) -> tuple[Array]:
-    return (blocks.sandwich(outer, middle) * weights[:, None, None],)
+    return (stacks.sandwich(outer, middle) * weights[:, None, None],)
 
 
 def invert(precision: Array) -> tuple[Array, Array]:

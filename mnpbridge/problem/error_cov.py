@@ -9,6 +9,7 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients
+from mnpbridge.numerics import covariances
 from mnpbridge.problem.prior import aligned_matrix
 
 
@@ -51,8 +52,8 @@ def differenced(error_cov: Any, layout: Coefficients, allow_differenced: bool = 
             f"error_cov has shape {matrix.shape}; for {count} classes it must be {(count, count)}."
         )
     if is_differenced:
-        return checks.positive_definite("error_cov", matrix)
-    matrix = checks.symmetric("error_cov", matrix)
+        return covariances.positive_definite("error_cov", matrix)
+    matrix = covariances.symmetric("error_cov", matrix)
     contrast = np.eye(count)[others] - np.eye(count)[layout.base]
     omega = contrast @ matrix @ contrast.T
     size = np.abs(matrix).max()

@@ -6,9 +6,9 @@ transpose a run of cases at a time, so that every loop runs along the cases.
 
 import numpy as np
 
-from mnpbridge.core.jit import kernel, routine
+from mnpbridge.compiler.jit import kernel, routine
 from mnpbridge.core.types import Array
-from mnpbridge.core.vectors import add_rows, dot, fill
+from mnpbridge.numerics.vectors import add_rows, dot, fill
 
 _MOST_FOR_KERNELS = 32
 _RUN = 264  # cases: they stay in the first cache, and their rows do not share its sets

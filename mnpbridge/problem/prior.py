@@ -15,6 +15,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.spread import spread, within_case_deviations
+from mnpbridge.numerics import covariances
 from mnpbridge.problem.basis import Basis, Block
 
 #: The default prior's SD for a contrast of two classes, per SD of a covariate.
@@ -201,7 +202,7 @@ def _prior_cov(cov: Any, layout: Coefficients) -> Array:
     matrix = checks.finite_array(name, cov)
     if matrix.shape != (layout.size, layout.size):
         raise DataError(f"{name} has shape {matrix.shape}, for {layout.size} coefficients.")
-    return checks.positive_definite(name, matrix)
+    return covariances.positive_definite(name, matrix)
 
 
 def aligned_matrix(name: str, frame: pd.DataFrame, labels: list[Any]) -> Array:

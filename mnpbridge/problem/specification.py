@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mnpbridge.core import checks, parallel
+from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, DataWarning, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import collinear
@@ -18,6 +18,7 @@ from mnpbridge.problem.dual import Problem
 from mnpbridge.problem.prior import default_basis
 from mnpbridge.problem.separation import separating_direction
 from mnpbridge.sun import SUN
+from mnpbridge.threads import parallel
 
 _LIKELIHOOD_EFFORT = batch.Effort(2048, 2048, 0.0)
 # Beyond this the linear programme costs more than a fit.

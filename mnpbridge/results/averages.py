@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import parallel, progress
+from mnpbridge.core import progress
 from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.results import probabilities, simulation
 from mnpbridge.results.estimates import Estimates
 from mnpbridge.results.simulation import Expansion, Points
 from mnpbridge.results.summands import Summand
+from mnpbridge.threads import parallel
 
 _GROUPS, _FIRST_SAMPLE = 8, 128
 # Standard errors, in posterior SDs, of a mean, of an SD and of one draw's value.

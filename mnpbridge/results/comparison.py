@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mnpbridge.core.errors import AccuracyWarning, DataError, warn
-from mnpbridge.core.parallel import serial_blas
 from mnpbridge.core.types import Array
 from mnpbridge.inference import ep, ep_error, evidence, leave_one_out
 from mnpbridge.inference.posterior import Posterior
 from mnpbridge.results import tables
 from mnpbridge.results.estimates import Estimates
+from mnpbridge.threads.parallel import serial_blas
 
 _EVIDENCE_ERROR = 0.15
 

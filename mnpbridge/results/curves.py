@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from mnpbridge.core import checks, parallel, progress
+from mnpbridge.core import checks, progress
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Design
 from mnpbridge.results import changes, probabilities, summands
 from mnpbridge.results.averages import Averager, Quantity
 from mnpbridge.results.cloud import probit_spread
 from mnpbridge.results.estimates import Estimates
+from mnpbridge.threads import parallel
 
 # With more cases, a sample is the faster way to the same accuracy.
 _FEW_CASES = 200

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.core import parallel
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.design import Design
 from mnpbridge.data.table import Table
 from mnpbridge.results.changes import Variable
+from mnpbridge.threads import parallel
 
 # As a share of the variable's spread. It is not round, so that no step lands on a pole.
 _FIRST_STEP = np.pi / 3000

@@ -7,15 +7,17 @@ import numpy as np
 from scipy import special
 
 from mnpbridge.backends import PythonBackend
-from mnpbridge.core import chains, checks, parallel
+from mnpbridge.core import checks
 from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.inference import ep, exact, pfm, skewness
 from mnpbridge.inference.posterior import Posterior, Run
+from mnpbridge.numerics import chains
 from mnpbridge.orthant import quadrature
 from mnpbridge.problem.specification import Specification
 from mnpbridge.results import wald
 from mnpbridge.results.cloud import Cloud, Spread, normal_spread
+from mnpbridge.threads import parallel
 
 # q* is a sum of one independent term for each case, so with many cases it is Gaussian.
 _SKEWED_INTERVALS_BELOW = 2000

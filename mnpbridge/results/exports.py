@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from mnpbridge.backends.r import convert
-from mnpbridge.core import checks, parallel
+from mnpbridge.core import checks
 from mnpbridge.orthant import batch
 from mnpbridge.results.cloud import Cloud
 from mnpbridge.results.estimates import Estimates
+from mnpbridge.threads import parallel
 
 
 def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:

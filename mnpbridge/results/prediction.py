@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core import checks, parallel
+from mnpbridge.core import checks
 from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import NewCases
@@ -15,6 +15,7 @@ from mnpbridge.data.design import Design
 from mnpbridge.results import intervals, probabilities
 from mnpbridge.results.cloud import Spread
 from mnpbridge.results.estimates import Estimates
+from mnpbridge.threads import parallel
 
 # Fewer skewed cases than this share do not move an average.
 _NOTICEABLE_SHARE = 0.01

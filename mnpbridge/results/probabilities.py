@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mnpbridge.core import parallel, progress
+from mnpbridge.core import progress
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.orthant import batch
@@ -14,6 +14,7 @@ from mnpbridge.results import simulation
 from mnpbridge.results.cloud import Cloud
 from mnpbridge.results.estimates import Estimates
 from mnpbridge.results.simulation import Points
+from mnpbridge.threads import parallel
 
 # An alternative on offer keeps a positive probability, however far out its case lies.
 _LOWEST = float(np.exp(-690.0))

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core import parallel, progress
+from mnpbridge.core import progress
 from mnpbridge.core.types import Array
+from mnpbridge.threads import parallel
 
 # With a smaller SD than this share of itself, a divisor's reciprocal is quadratic in the
 # coefficients to a hundredth of its own SD, and so its cases can be added up first.

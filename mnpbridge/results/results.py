@@ -13,7 +13,6 @@ import pandas as pd
 from mnpbridge.backends.r.convert import from_r
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, show, suggestion
-from mnpbridge.core.parallel import serial_blas
 from mnpbridge.core.types import Seed
 from mnpbridge.data.columns import Label, plain_label
 from mnpbridge.results import (
@@ -28,6 +27,7 @@ from mnpbridge.results import (
     wtp,
 )
 from mnpbridge.results.estimates import Estimates
+from mnpbridge.threads.parallel import serial_blas
 
 
 class MNProbitResults(tables.Displayable):

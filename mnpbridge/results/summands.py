@@ -9,12 +9,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mnpbridge.core import parallel
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.results import probabilities
 from mnpbridge.results.cloud import Cloud
 from mnpbridge.results.simulation import Points
+from mnpbridge.threads import parallel
 
 _TASK_CELLS = 2**18
 

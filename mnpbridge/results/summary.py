@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mnpbridge.core import chains
+from mnpbridge.numerics import chains
 from mnpbridge.problem.error_cov import independent
 from mnpbridge.results import tables
 from mnpbridge.results.estimates import Estimates

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from mnpbridge.core import chains
 from mnpbridge.core.types import Array
+from mnpbridge.numerics import chains
 from mnpbridge.validation.reported import furthest
 from mnpbridge.validation.rows import Row, judged
 

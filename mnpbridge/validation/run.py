@@ -11,10 +11,10 @@ from mnpbridge import backends
 from mnpbridge.backends.r import session
 from mnpbridge.core import checks
 from mnpbridge.core.errors import AccuracyWarning, BackendUnavailableError, DataWarning, silenced
-from mnpbridge.core.parallel import serial_blas
 from mnpbridge.core.types import Seed
 from mnpbridge.core.version import VERSION
 from mnpbridge.model import MNProbit
+from mnpbridge.threads.parallel import serial_blas
 from mnpbridge.validation import closed_forms, fixed_points, methods, moments
 from mnpbridge.validation.parts import Whole
 from mnpbridge.validation.report import ValidationReport

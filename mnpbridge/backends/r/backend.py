@@ -9,10 +9,12 @@ import numpy as np
 
 from mnpbridge.backends.draws import TruncatedDraws
 from mnpbridge.backends.r import session
-from mnpbridge.core import chains, checks, parallel, progress
+from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import TooExpensiveError
 from mnpbridge.core.types import Array
+from mnpbridge.numerics import chains
 from mnpbridge.orthant import batch, rejection
+from mnpbridge.threads import parallel
 
 #: rtmvnorm's rejection sampler calls pmvnorm, which stops here.
 _MOST_FOR_REJECTION = 1000

@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from mnpbridge.core.jit import inline
+from mnpbridge.compiler.jit import inline
 
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13))
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))

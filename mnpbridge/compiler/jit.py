@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba.core import event
 
-from mnpbridge.core import cache
+from mnpbridge.compiler import cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

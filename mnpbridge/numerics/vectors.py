@@ -2,7 +2,7 @@
 
 import math
 
-from mnpbridge.core.jit import reduction, routine
+from mnpbridge.compiler.jit import reduction, routine
 from mnpbridge.core.types import Array
 
 

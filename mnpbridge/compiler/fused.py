@@ -17,8 +17,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from mnpbridge.core.jit import kernel
-from mnpbridge.core.symbols import DOUBLE, Symbol, value_of
+from mnpbridge.compiler.jit import kernel
+from mnpbridge.compiler.symbols import DOUBLE, Symbol, value_of
 from mnpbridge.core.types import Array
 
 Formula = Callable[..., Sequence[Array]]

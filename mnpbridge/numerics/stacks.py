@@ -1,12 +1,12 @@
 """Linear algebra on stacks of small matrices, (n, d, d), and of vectors, (n, d).
 
-All but `all_regular` can be part of a formula for `core.fused`.
+All but `all_regular` can be part of a formula for `compiler.fused`.
 """
 
 import numpy as np
 
-from mnpbridge.core import symbols
-from mnpbridge.core.jit import kernel
+from mnpbridge.compiler import symbols
+from mnpbridge.compiler.jit import kernel
 from mnpbridge.core.types import Array
 
 

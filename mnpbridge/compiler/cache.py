@@ -36,7 +36,7 @@ def attach(kernel: Any) -> None:
 
 @cache
 def source_digest(package: Path = Path(__file__).parents[1]) -> str:
-    """A name for the source of the layers that mention `core.jit` or `core.fused`.
+    """A name for the source of the layers that mention `compiler.jit` or `compiler.fused`.
 
     numba watches only the file of a kernel, not those of the routines and formulas that it calls.
     Whole layers count, since a formula or a constant can come from a file that mentions neither.

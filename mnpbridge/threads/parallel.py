@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  Loads SciPy's BLAS before the libraries are listed.
 from threadpoolctl import ThreadpoolController
 
-from mnpbridge.core import team
+from mnpbridge.threads import team
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

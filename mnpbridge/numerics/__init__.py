@@ -1,0 +1,1 @@
+"""Small linear algebra, elementary functions for kernels, and the diagnostics of chains."""

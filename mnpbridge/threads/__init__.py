@@ -1,0 +1,1 @@
+"""Work in threads, whose result does not depend on their number."""
