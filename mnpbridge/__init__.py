@@ -2,7 +2,6 @@
 
 from mnpbridge import orthant
 from mnpbridge.backends import RBackend
-from mnpbridge.backends.r.session import RError, RWarning
 from mnpbridge.core.errors import (
     AccuracyWarning,
     BackendUnavailableError,
@@ -14,6 +13,7 @@ from mnpbridge.core.errors import (
 from mnpbridge.core.version import VERSION
 from mnpbridge.model import MNProbit, load
 from mnpbridge.problem.prior import Prior
+from mnpbridge.r.session import RError, RWarning
 from mnpbridge.results.comparison import compare
 from mnpbridge.results.results import MNProbitResults
 from mnpbridge.sun import SUN

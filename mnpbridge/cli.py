@@ -7,11 +7,11 @@ from collections import Counter
 from collections.abc import Sequence
 
 from mnpbridge.backends import RBackend
-from mnpbridge.backends.r import probe
 from mnpbridge.compiler import jit
 from mnpbridge.core.errors import AccuracyWarning, silenced
 from mnpbridge.core.version import VERSION
 from mnpbridge.model import MNProbit
+from mnpbridge.r import probe
 from mnpbridge.threads import parallel
 from mnpbridge.validation.rows import FAIL, NOT_RUN
 from mnpbridge.validation.run import suite

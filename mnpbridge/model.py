@@ -12,7 +12,6 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mnpbridge import backends
-from mnpbridge.backends.r.convert import coefficients_from_r, from_r, prior_from_r, square_from_r
 from mnpbridge.core import checks
 from mnpbridge.core import progress as progress_bars
 from mnpbridge.core.errors import AccuracyWarning, DataError, UnknownOptionError, listing, warn
@@ -36,8 +35,7 @@ from mnpbridge.results.results import MNProbitResults
 from mnpbridge.sun import SUN
 from mnpbridge.threads.parallel import serial_blas
 
-_DATA_OPTIONS = ("base", "freq_weights", "missing")
-_MODEL_OPTIONS = ("prior", "error_cov")
+_OPTIONS = ("base", "freq_weights", "missing", "prior", "error_cov", "available")
 
 
 class MNProbit:
@@ -65,9 +63,7 @@ class MNProbit:
     _stated: Stated | None = None
 
     def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
-        self._specify(
-            reading.from_arrays(from_r(endog), from_r(exog), _data_options(options)), options
-        )
+        self._specify(reading.from_arrays(endog, exog, _data_options(options)), options)
 
     @classmethod
     def from_formula(
@@ -130,7 +126,7 @@ class MNProbit:
     ) -> Self:
         model = cls.__new__(cls)
         model._specify(
-            reading.from_formula(formula, from_r(data), layout, scope, _data_options(options)),
+            reading.from_formula(formula, data, layout, scope, _data_options(options)),
             options,
         )
         return model
@@ -145,7 +141,7 @@ class MNProbit:
     def _specify(self, data: ChoiceData, options: Mapping[str, Any]) -> None:
         layout, prior, error_cov = data.coefficients, options.get("prior"), options.get("error_cov")
         is_full = isinstance(error_cov, str) and error_cov == "full"
-        sigma, prior = None if is_full else square_from_r(error_cov), prior_from_r(prior, layout)
+        sigma = None if is_full else error_cov
         omega = error_covs.differenced(sigma, layout)
         audit(data)
         basis, label = priors.read(prior, data)
@@ -197,7 +193,6 @@ class MNProbit:
         spec, layout = self._spec, self._spec.data.coefficients
         if error_cov is None and spec.estimates_cov:
             raise DataError("This model estimates error_cov, so loglike needs a value for it.")
-        params, error_cov = coefficients_from_r(params, layout), square_from_r(error_cov)
         omega = (
             spec.error_cov if error_cov is None else error_covs.differenced(error_cov, layout, True)
         )
@@ -278,11 +273,8 @@ def _text(name: str, value: Any) -> Any:
 def _data_options(options: Mapping[str, Any]) -> reading.Options:
     if options.get("available") is not None:
         raise DataError("available= needs data with alternatives: use from_long or from_wide.")
-    valid = (*_DATA_OPTIONS, *_MODEL_OPTIONS, "available")
-    if unknown := [name for name in options if name not in valid]:
+    if unknown := [name for name in options if name not in _OPTIONS]:
         raise UnknownOptionError(
-            f"There is no option {listing(unknown)}. Valid options: {listing(valid)}."
+            f"There is no option {listing(unknown)}. Valid options: {listing(_OPTIONS)}."
         )
-    return reading.Options(
-        **{name: from_r(options[name]) for name in _DATA_OPTIONS if name in options}
-    )
+    return reading.Options.among(options)

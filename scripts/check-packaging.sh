@@ -17,8 +17,8 @@ unset PYTHONPATH NUMBA_CACHE_DIR
 for origin in dist/*.whl "git+file://$root"; do
   env/bin/pip install -q "$origin"
   test -f env/lib/python*/site-packages/mnpbridge/py.typed
-  test -f env/lib/python*/site-packages/mnpbridge/backends/r/bridge.R
-  env/bin/python -c 'from mnpbridge.backends.r import paper; print(paper.source().read_text(), end="")' |
+  test -f env/lib/python*/site-packages/mnpbridge/r/bridge.R
+  env/bin/python -c 'from mnpbridge.r import paper; print(paper.source().read_text(), end="")' |
     cmp - source/r_reference/paper.R
   chmod -R a-w env
   touch before

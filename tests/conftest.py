@@ -7,7 +7,7 @@ import matplotlib
 import pytest
 
 import mnpbridge as mnp
-from mnpbridge.backends.r import session
+from mnpbridge.r import session
 from mnpbridge.results import tables
 
 matplotlib.use("Agg")

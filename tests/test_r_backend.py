@@ -14,7 +14,7 @@ from references import errors, ignoring
 from test_accuracy import assert_within_monte_carlo_error
 
 import mnpbridge as mnp
-from mnpbridge.backends.r import probe, session
+from mnpbridge.r import probe, session
 
 TMVTNORM = mnp.RBackend(moments="tmvtnorm")
 live = pytest.mark.r("tmvtnorm", "mvtnorm")

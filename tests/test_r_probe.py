@@ -7,7 +7,7 @@ import types
 
 import pytest
 
-from mnpbridge.backends.r import probe, registry, session
+from mnpbridge.r import probe, registry, session
 
 
 def use_registry(monkeypatch, user=None, machine=None):

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mnpbridge as mnp
-from mnpbridge.backends.r import session
+from mnpbridge.r import session
 
 PARAMETERS = (
     np.array([0.5, -1.0]),

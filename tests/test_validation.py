@@ -12,8 +12,8 @@ from scipy import special
 import mnpbridge as mnp
 from mnpbridge import cli
 from mnpbridge.backends import PythonBackend
-from mnpbridge.backends.r import session
 from mnpbridge.inference import latent
+from mnpbridge.r import session
 from mnpbridge.validation import moments, run
 from mnpbridge.validation.draws import Reference
 from mnpbridge.validation.parts import Whole

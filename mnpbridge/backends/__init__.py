@@ -1,7 +1,7 @@
 """Who computes truncated moments and draws: Python, or R."""
 
 from mnpbridge.backends.python import PythonBackend
-from mnpbridge.backends.r.backend import RBackend
+from mnpbridge.backends.r import RBackend
 from mnpbridge.core import checks
 
 Backend = PythonBackend | RBackend

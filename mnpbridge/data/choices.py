@@ -14,6 +14,7 @@ from mnpbridge.data.columns import Label
 from mnpbridge.data.design import Coefficients, Design, matching_terms
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
+from mnpbridge.data.r_objects import from_r
 from mnpbridge.data.spread import Spread, cross_products, spread
 from mnpbridge.data.table import Table, Variable
 from mnpbridge.data.wide_names import Implied
@@ -76,6 +77,7 @@ class ChoiceData:
         """Read a table laid out like the fitted one; None stands for that one itself."""
         if data is None:
             return NewCases(self.table.index, np.ones(len(self.design), bool), self.design)
+        data = from_r(data)
         frame = self._matrix_frame(data) if self.layout.kind == "arrays" else frames.as_frame(data)
         if self.layout.kind == "wide":
             self._check_new_alternatives(frame)
@@ -132,7 +134,9 @@ class ChoiceData:
         names = list(self.variables)
         if isinstance(exog, frames.NamedVector):
             # As with a matrix, a stray name says nothing if the fitted columns had none.
-            matches = all if names == default_names(len(names)) or not all(exog.names) else any
+            matches = (
+                all if names == frames.default_names(len(names)) or not all(exog.names) else any
+            )
             if matches(name in exog.names for name in names):
                 return frames.as_frame(pd.Series(exog.values, exog.names))
             exog = exog.values
@@ -140,7 +144,7 @@ class ChoiceData:
             return frames.as_frame(exog)
         is_one_row = len(names) > 1 and not hasattr(exog, "keys") and np.ndim(exog) == 1
         frame, is_labelled = matrix_frame([exog] if is_one_row else exog)
-        unnamed, is_from_r = default_names(len(names)), frames.Origin.of(frame).is_matrix
+        unnamed, is_from_r = frames.default_names(len(names)), frames.Origin.of(frame).is_matrix
         # Names count only if both the fitted matrix and this one have them.
         if names == unnamed:
             is_labelled &= set(names) <= set(frame.columns) if is_from_r else names[0] in frame
@@ -184,11 +188,6 @@ def _same(new: Design, old: Design, whole: Design) -> bool:
     return all(matching_terms(*values).all() for values in parts)
 
 
-def default_names(count: int) -> list[str]:
-    """x1, x2, …"""
-    return [f"x{j + 1}" for j in range(count)]
-
-
 def matrix_frame(exog: Any) -> tuple[pd.DataFrame, bool]:
     """`exog` as a DataFrame, and whether its columns came with names."""
     if isinstance(exog, frames.NamedVector):
@@ -205,7 +204,7 @@ def matrix_frame(exog: Any) -> tuple[pd.DataFrame, bool]:
             return frames.as_frame(matrix), True
         if matrix.ndim in (1, 2):
             frame = pd.DataFrame(matrix, copy=False)
-            return frame.set_axis(default_names(frame.shape[1]), axis=1), False
+            return frame.set_axis(frames.default_names(frame.shape[1]), axis=1), False
     except ValueError:
         pass
     raise DataError("exog must be a matrix, with one row for each case.")

@@ -53,6 +53,11 @@ class NamedVector:
     names: list[str]
 
 
+def default_names(count: int) -> list[str]:
+    """x1, x2, …"""
+    return [f"x{j + 1}" for j in range(count)]
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """A DataFrame whose column names are text. It may share memory with `data`."""
     if isinstance(data, pd.Series):

@@ -17,6 +17,7 @@ from mnpbridge.data.columns import Column, Label, column_of
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout, LongRows, Rows
+from mnpbridge.data.r_objects import from_r
 from mnpbridge.data.table import Table, Variable, positions_among
 from mnpbridge.data.wide_names import Implied
 from mnpbridge.threads import parallel
@@ -29,6 +30,11 @@ class Options:
     base: Any = None
     freq_weights: Any = None
     missing: str = "drop"
+
+    @classmethod
+    def among(cls, options: Mapping[str, Any]) -> "Options":
+        """Pick them out of all the options."""
+        return cls(**{x: from_r(options[x]) for x in cls.__dataclass_fields__ if x in options})
 
 
 @dataclass
@@ -44,6 +50,7 @@ class _Draft:
 
 def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
     """A response and a matrix of numbers."""
+    endog, exog = from_r(endog), from_r(exog)
     frame, _ = matrix_frame(exog)
     if (hint := columns.separator_hint(frame.columns)) and frame.dtypes.iloc[0].kind not in "biuf":
         raise DataError(f"exog holds text, not numbers. {hint}")
@@ -70,7 +77,7 @@ def from_formula(
     text: str, data: Any, layout: Layout, scope: Mapping[str, Any], options: Options
 ) -> ChoiceData:
     """A formula and a table, in any layout."""
-    frame = frames.as_frame(data)
+    frame = frames.as_frame(from_r(data))
     weights = [options.freq_weights] if isinstance(options.freq_weights, str) else []
     reserved = [layout.case, layout.alt, layout.available or "", *weights]
     formula = syntax.parse(text, list(frame.columns), reserved)

@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from dataclasses import replace
 
 from mnpbridge.backends import RBackend
-from mnpbridge.backends.r.backend import MOST_CONSTRAINTS
+from mnpbridge.backends.r import MOST_CONSTRAINTS
 from mnpbridge.core.checks import MIN_DRAWS
 from mnpbridge.inference import ep, exact, hybrid, mcmc, pfm
 from mnpbridge.inference.posterior import Posterior, Run

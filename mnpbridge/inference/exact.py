@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from mnpbridge.backends import RBackend
-from mnpbridge.backends.r.backend import MOST_CONSTRAINTS
+from mnpbridge.backends.r import MOST_CONSTRAINTS
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, TooExpensiveError
 from mnpbridge.inference import algorithm1, envelope

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import linalg
 
 from mnpbridge.backends import Backend, RBackend
-from mnpbridge.backends.r.session import RError
 from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
@@ -16,6 +15,7 @@ from mnpbridge.inference.posterior import Posterior, Run, not_converged
 from mnpbridge.inference.variational import Family, State, Step
 from mnpbridge.orthant import batch
 from mnpbridge.problem.dual import Problem
+from mnpbridge.r.session import RError
 from mnpbridge.threads import parallel
 
 # R's moments are simulated from three dimensions on.

@@ -9,6 +9,7 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients
+from mnpbridge.data.r_objects import square_from_r
 from mnpbridge.numerics import covariances
 from mnpbridge.problem.prior import aligned_matrix
 
@@ -32,14 +33,14 @@ def _respelt(frame: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:
 
 def in_order(error_cov: Any, labels: list[Any]) -> Array:
     """The matrix as an array. If it has labels, they are put in this order."""
-    if isinstance(error_cov, pd.DataFrame):
+    if isinstance(error_cov := square_from_r(error_cov), pd.DataFrame):
         error_cov = aligned_matrix("error_cov", _respelt(error_cov, labels), labels)
     return checks.finite_array("error_cov", error_cov)
 
 
 def differenced(error_cov: Any, layout: Coefficients, allow_differenced: bool = False) -> Array:
     """Ω from the paper's L × L matrix Σ, or on request from Ω itself."""
-    count, others = len(layout.classes), layout.others
+    count, others, error_cov = len(layout.classes), layout.others, square_from_r(error_cov)
     if error_cov is None:
         return independent(count - 1)
     if isinstance(error_cov, str):

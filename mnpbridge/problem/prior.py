@@ -14,6 +14,7 @@ from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggest
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.design import Coefficients
+from mnpbridge.data.r_objects import coefficients_from_r
 from mnpbridge.data.spread import spread, within_case_deviations
 from mnpbridge.numerics import covariances
 from mnpbridge.problem.basis import Basis, Block
@@ -97,6 +98,7 @@ def default_basis(data: ChoiceData) -> Basis:
 
 def in_order(prior: Prior, layout: Coefficients) -> Prior:
     """The same prior, as new arrays in the order of the coefficients."""
+    prior = Prior(**{name: coefficients_from_r(x, layout) for name, x in vars(prior).items()})
     mean = _by_coefficient("The prior's mean", prior.mean, layout, fill=0.0)
     if prior.cov is not None:
         return Prior(mean=mean, cov=_prior_cov(prior.cov, layout).copy())
@@ -190,6 +192,7 @@ def _by_coefficient(name: str, value: Any, layout: Coefficients, fill: float | N
 
 def coefficient_vector(params: Any, layout: Coefficients) -> Array:
     """Values for all coefficients, by label or in their order."""
+    params = coefficients_from_r(params, layout)
     if np.ndim(params) == 0 and not isinstance(params, Mapping):
         raise DataError(f"params must hold {layout.size} values, not one number.")
     return _by_coefficient("params", params, layout, fill=None)

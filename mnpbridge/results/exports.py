@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mnpbridge.backends.r import convert
 from mnpbridge.core import checks
 from mnpbridge.orthant import batch
+from mnpbridge.r import session
 from mnpbridge.results.cloud import Cloud
 from mnpbridge.results.estimates import Estimates
 from mnpbridge.threads import parallel
@@ -60,7 +60,7 @@ def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:
 
 
 def to_r(estimates: Estimates) -> Any:
-    """An rpy2 object of coda's class `mcmc` or `mcmc.list`."""
+    """An rpy2 object of coda's class `mcmc` or `mcmc.list`, which takes no coda to make."""
     cloud, names, layout = _draws(estimates), _names(estimates), estimates.spec.data.coefficients
     values = cloud.beta
     if estimates.spec.estimates_cov:
@@ -68,7 +68,7 @@ def to_r(estimates: Estimates) -> Any:
         labels = [layout.classes[i] for i in layout.others]
         names += [f"error_cov[{labels[j]},{labels[k]}]" for j, k in zip(rows, columns, strict=True)]
         values = np.hstack([values, cloud.error_covs[:, rows, columns]])
-    return convert.to_coda(values, names, max(estimates.posterior.chains, 1))
+    return session.call("as_chains", values, names, max(estimates.posterior.chains, 1))
 
 
 def _draws(estimates: Estimates) -> Cloud:

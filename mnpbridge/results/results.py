@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnpbridge.backends.r.convert import from_r
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, show, suggestion
 from mnpbridge.core.types import Seed
@@ -165,7 +164,7 @@ class MNProbitResults(tables.Displayable):
 
     def get_prediction(self, data: Any = None) -> prediction.Prediction:
         """The probabilities of `predict`, whose `summary_frame()` adds their intervals."""
-        cases = self._estimates.spec.data.new_cases(from_r(data))
+        cases = self._estimates.spec.data.new_cases(data)
         prediction.warn_if_too_diffuse(self._estimates, cases.design)
         return prediction.Prediction(self._estimates, cases)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mnpbridge.backends.r import session
 from mnpbridge.orthant import quadrature
+from mnpbridge.r import session
 from mnpbridge.validation.parts import Part
 from mnpbridge.validation.rows import Section, judged
 from mnpbridge.validation.sides import Sides, timed

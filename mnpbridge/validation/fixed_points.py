@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mnpbridge.backends.r import session
 from mnpbridge.core.types import Array
 from mnpbridge.orthant import quadrature
+from mnpbridge.r import session
 from mnpbridge.results.results import MNProbitResults
 from mnpbridge.validation import moments
 from mnpbridge.validation.parts import Part, Whole

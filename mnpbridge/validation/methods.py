@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mnpbridge.backends.r import session
 from mnpbridge.inference import algorithm1, auto, envelope
+from mnpbridge.r import session
 from mnpbridge.results.results import MNProbitResults
 from mnpbridge.validation import fixed_points
 from mnpbridge.validation.draws import Reference

@@ -4,9 +4,9 @@ import numpy as np
 
 from mnpbridge import orthant
 from mnpbridge.backends import PythonBackend
-from mnpbridge.backends.r import session
 from mnpbridge.core.types import Array
 from mnpbridge.orthant import batch, quadrature
+from mnpbridge.r import session
 from mnpbridge.validation.rows import FAIL, PASS, R_OFF, Row, Section, judged
 from mnpbridge.validation.sides import Sides, timed
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mnpbridge.backends.r import paper
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.design import SHARED, Coefficients, Design
@@ -15,6 +14,7 @@ from mnpbridge.model import MNProbit
 from mnpbridge.problem import prior as priors
 from mnpbridge.problem.specification import Specification
 from mnpbridge.problem.stated import Stated
+from mnpbridge.r import paper
 from mnpbridge.validation.rows import Section
 
 #: R's Gibbs sampler takes time in proportion to the square of this.

@@ -8,12 +8,12 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mnpbridge import backends
-from mnpbridge.backends.r import session
 from mnpbridge.core import checks
 from mnpbridge.core.errors import AccuracyWarning, BackendUnavailableError, DataWarning, silenced
 from mnpbridge.core.types import Seed
 from mnpbridge.core.version import VERSION
 from mnpbridge.model import MNProbit
+from mnpbridge.r import session
 from mnpbridge.threads.parallel import serial_blas
 from mnpbridge.validation import closed_forms, fixed_points, methods, moments
 from mnpbridge.validation.parts import Whole

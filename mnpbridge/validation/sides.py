@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from mnpbridge.backends import RBackend
-from mnpbridge.backends.r import paper, session
 from mnpbridge.core.errors import (
     AccuracyWarning,
     BackendUnavailableError,
@@ -17,6 +16,7 @@ from mnpbridge.core.errors import (
     TooExpensiveError,
     silenced,
 )
+from mnpbridge.r import paper, session
 from mnpbridge.results.results import MNProbitResults
 from mnpbridge.validation.parts import Part
 from mnpbridge.validation.rows import FAIL, Row, Section

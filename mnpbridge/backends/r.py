@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from mnpbridge.backends.draws import TruncatedDraws
-from mnpbridge.backends.r import session
 from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import TooExpensiveError
 from mnpbridge.core.types import Array
 from mnpbridge.numerics import chains
 from mnpbridge.orthant import batch, rejection
+from mnpbridge.r import session
 from mnpbridge.threads import parallel
 
 #: rtmvnorm's rejection sampler calls pmvnorm, which stops here.

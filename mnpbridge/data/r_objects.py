@@ -1,19 +1,16 @@
-"""R's data frames in, and draws out."""
+"""R's data frames, matrices and vectors as pandas' and NumPy's own, with their labels."""
 
 from collections import Counter
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mnpbridge.backends.r import session
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
-from mnpbridge.data.choices import default_names
 from mnpbridge.data.design import Coefficients
-from mnpbridge.data.frames import NamedVector, Origin, Unreadable
-from mnpbridge.problem.prior import Prior
+from mnpbridge.data.frames import NamedVector, Origin, Unreadable, default_names
+from mnpbridge.r import session
 
 
 def from_r(data: Any) -> Any:
@@ -51,13 +48,6 @@ def square_from_r(data: Any) -> Any:
     if not (rows or columns) or values.shape[0] != values.shape[1]:
         return values
     return pd.DataFrame(values, rows or columns, columns or rows)
-
-
-def prior_from_r(prior: Any, layout: Coefficients) -> Any:
-    """A Prior in which R's vectors and matrices have their names."""
-    if not isinstance(prior, Prior):
-        return prior
-    return replace(prior, **{k: coefficients_from_r(v, layout) for k, v in vars(prior).items()})
 
 
 def coefficients_from_r(data: Any, layout: Coefficients) -> Any:
@@ -128,8 +118,3 @@ def _column(described: Any, rows: int) -> pd.Series:
     codes = np.where(np.isnan(values), 0, values).astype(int) - 1
     factor = pd.Series(pd.Categorical.from_codes(codes, pd.Index(list(described[2]))))
     return factor if kind == "factor" else factor.astype(object)
-
-
-def to_coda(draws: Array, names: list[str], chains: int) -> Any:
-    """coda's `mcmc`, or `mcmc.list` for several chains. coda itself is not needed to make them."""
-    return session.call("as_chains", draws, names, chains)

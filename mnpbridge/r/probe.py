@@ -8,7 +8,7 @@ import subprocess
 import sys
 from typing import NamedTuple
 
-from mnpbridge.backends.r import registry
+from mnpbridge.r import registry
 
 _IS_WINDOWS = sys.platform == "win32"
 _CRAN = "https://cloud.r-project.org"

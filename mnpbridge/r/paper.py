@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mnpbridge.backends.r import session
+from mnpbridge.r import session
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1]
 
 
 def source() -> Path:

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from mnpbridge.backends.r import probe
 from mnpbridge.core.errors import BackendUnavailableError, warn
 from mnpbridge.core.types import Array
+from mnpbridge.r import probe
 
 # R has one interpreter, which is not thread-safe.
 lock = threading.RLock()
