@@ -7,7 +7,7 @@ from references import ignoring
 from scipy import special
 
 import mnpbridge as mnp
-from mnpbridge.inference import leave_one_out
+from mnpbridge.inference.ep import leave_one_out
 
 
 def outliers(count, far, slope=1.0):

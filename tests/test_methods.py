@@ -17,8 +17,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mnpbridge as mnp
 from benchmarks import calibration
-from mnpbridge.inference import covariance, envelope, simulated
-from mnpbridge.inference.arrangement import arrange
+from mnpbridge.inference import error_cov_parameters
+from mnpbridge.inference.exact import envelope
+from mnpbridge.inference.mcmc import simulated_likelihood
+from mnpbridge.inference.mcmc.case_segments import arrange
 
 
 def small(count=40, **options):
@@ -31,7 +33,7 @@ def test_simulation_based_calibration(sampler):
 
 
 def test_calibration_catches_a_wrong_covariance_prior(monkeypatch):
-    monkeypatch.setattr(covariance, "prior_df", lambda classes: classes + 3.0)
+    monkeypatch.setattr(error_cov_parameters, "prior_df", lambda classes: classes + 3.0)
     assert calibration.p_value("mcmc, full covariance", 250) < 1e-4
 
 
@@ -43,11 +45,14 @@ def test_gradient_of_the_simulated_posterior():
         )
     target = arrange(model._spec.problem, np.full(5, 2.0), np.eye(4) + 1)
     assert target.tilts.any()
-    work, point = simulated.scratch(target, 1), np.random.default_rng(0).normal(0, 0.3, 5 + 9)
+    work, point = (
+        simulated_likelihood.scratch(target, 1),
+        np.random.default_rng(0).normal(0, 0.3, 5 + 9),
+    )
     gradient = np.zeros(len(point))
 
     def value(at):
-        return simulated.log_density(target, at, gradient, 0, work)
+        return simulated_likelihood.log_density(target, at, gradient, 0, work)
 
     numeric = [(value(point + h) - value(point - h)) / 2e-5 for h in 1e-5 * np.eye(len(point))]
     value(point)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import mnpbridge as mnp
-from mnpbridge.inference import joint_mode
-from mnpbridge.inference.joint_likelihood import JointLikelihood
+from mnpbridge.inference.mle import joint_maximum
+from mnpbridge.inference.mle.joint_likelihood import JointLikelihood
 
 
 def factor_model(classes, count, floor, seed):
@@ -142,13 +142,13 @@ def test_a_maximum_near_the_edge_agrees_with_a_plain_search():
 
 
 def test_a_search_that_starts_on_the_edge_leaves_it(monkeypatch):
-    expected, find = near_the_edge(), joint_mode.Search.find
+    expected, find = near_the_edge(), joint_maximum.Search.find
 
     def from_the_edge(self, start, tol, maxiter):
         edge = self._likelihood.unfolded(find(self, start, tol, maxiter).point, 0.0)
         return find(self, edge, tol, maxiter)
 
-    monkeypatch.setattr(joint_mode.Search, "find", from_the_edge)
+    monkeypatch.setattr(joint_maximum.Search, "find", from_the_edge)
     assert_allclose(expected.model.fit("mle").params, expected.params, rtol=1e-5)
 
 
@@ -166,7 +166,7 @@ def test_running_out_of_iterations_warns_and_does_not_refuse():
 
 def test_an_uneven_gradient_casts_doubt_on_the_standard_errors(monkeypatch):
     rng, evaluate = np.random.default_rng(0), JointLikelihood.evaluate
-    standard_axes = joint_mode.Search._standard_axes
+    standard_axes = joint_maximum.Search._standard_axes
 
     def with_noise(self, point, axes):
         def noisy(likelihood, at):
@@ -178,7 +178,7 @@ def test_an_uneven_gradient_casts_doubt_on_the_standard_errors(monkeypatch):
             patch.setattr(JointLikelihood, "evaluate", noisy)
             return standard_axes(self, point, axes)
 
-    monkeypatch.setattr(joint_mode.Search, "_standard_axes", with_noise)
+    monkeypatch.setattr(joint_maximum.Search, "_standard_axes", with_noise)
     with pytest.warns(mnp.AccuracyWarning, match="standard errors may be off"):
         references.model("travel_full").fit("mle")
 

@@ -14,7 +14,8 @@ from scipy import special, stats
 
 import mnpbridge as mnp
 from benchmarks import designs, promise
-from mnpbridge.inference import ep, mcmc, skewness
+from mnpbridge.inference import ep, mcmc
+from mnpbridge.inference.ep import skewness
 
 
 def design(count, width, classes, seed=0, last=None, constants=0.0):

@@ -12,7 +12,7 @@ from scipy import special
 import mnpbridge as mnp
 from mnpbridge import cli
 from mnpbridge.backends import PythonBackend
-from mnpbridge.inference import latent
+from mnpbridge.inference import given_utilities
 from mnpbridge.r import session
 from mnpbridge.validation import moments, run
 from mnpbridge.validation.draws import Reference
@@ -194,9 +194,9 @@ def test_where_the_moments_of_r_are_off_the_rest_of_its_algorithm_still_judges(m
         return set(frame.loc[frame["check"] == "PFM-B", "verdict"])
 
     assert verdicts() == {"R is off"}
-    honest = latent.Conditional.of
+    honest = given_utilities.Conditional.of
     monkeypatch.setattr(
-        latent.Conditional, "of", lambda x: replace(honest(x), cov=honest(x).cov / 2)
+        given_utilities.Conditional, "of", lambda x: replace(honest(x), cov=honest(x).cov / 2)
     )
     assert "FAIL" in verdicts()
 

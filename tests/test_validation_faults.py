@@ -10,7 +10,8 @@ from references import ignoring
 
 import mnpbridge as mnp
 from mnpbridge.backends import PythonBackend
-from mnpbridge.inference import envelope, latent, methods, pfm
+from mnpbridge.inference import given_utilities, methods, pfm
+from mnpbridge.inference.exact import envelope
 from mnpbridge.problem import error_cov, prior
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.specification import Specification
@@ -139,7 +140,7 @@ FAULTS = {
         None, {"Truncated moments", "PFM-B"},
     ),
     "V halved": (
-        after(latent.Conditional, "of", lambda given: replace(given, cov=given.cov / 2)),
+        after(given_utilities.Conditional, "of", lambda given: replace(given, cov=given.cov / 2)),
         None, {"Algorithm 2", "PFM-B", *TILTING},
     ),
     "step 1 of Algorithm 1 with a transposed factor": (
@@ -150,7 +151,7 @@ FAULTS = {
         None, TILTING,
     ),
     "step 3 of Algorithm 1 negated": (
-        after(latent.Conditional, "means", lambda means: -means), None, TILTING,
+        after(given_utilities.Conditional, "means", lambda means: -means), None, TILTING,
     ),
     "Algorithm 2 stays at its start": (
         around(pfm.Sweeper, "sweep", lambda _, sweeper, state: state), None, {"Algorithm 2"},

@@ -1,1 +1,1 @@
-"""One method a file, each a function from a problem to a posterior."""
+"""One folder a method, whose `fit` takes a problem to a posterior; and what methods share."""

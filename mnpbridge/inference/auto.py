@@ -9,7 +9,8 @@ from dataclasses import replace
 from mnpbridge.backends import RBackend
 from mnpbridge.backends.r import MOST_CONSTRAINTS
 from mnpbridge.core.checks import MIN_DRAWS
-from mnpbridge.inference import ep, exact, hybrid, mcmc, pfm
+from mnpbridge.inference import ep, exact, mcmc, pfm
+from mnpbridge.inference.mcmc import few_cases
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.problem.dual import Problem
 
@@ -51,7 +52,7 @@ def fit(problem: Problem, run: Run) -> Posterior:
         )
     chains, seen = min(4, run.draws // MIN_DRAWS), {"ep_error": verdict.sd_error}
     reason = "exact draws would be slow, and EP cannot be trusted"
-    few = hybrid.split(gaussian, verdict.bounds) if found.converged else None
+    few = few_cases.split(gaussian, verdict.bounds) if found.converged else None
     if few is not None and mcmc.seconds(few.problem, _DEFAULT_DRAWS) <= mcmc.LONG_SECONDS:
         count = f"{few.problem.weights.sum():,.0f} of the cases"
         reason += f" on {count}; it stands in for the others"

@@ -10,7 +10,8 @@ import pandas as pd
 
 from mnpbridge.core.errors import AccuracyWarning, DataError, warn
 from mnpbridge.core.types import Array
-from mnpbridge.inference import ep, ep_error, evidence, leave_one_out
+from mnpbridge.inference import ep, evidence
+from mnpbridge.inference.ep import leave_one_out, self_check
 from mnpbridge.inference.posterior import Posterior
 from mnpbridge.results import tables
 from mnpbridge.results.estimates import Estimates
@@ -77,7 +78,7 @@ class Criteria:
         assert source.log_evidence is not None
         # EP's evidence is exact for one skewed site, and errs where its SDs do.
         if not is_measured and (
-            source.diagnostics["ep_error"] > ep_error.SD_LIMIT or not source.converged
+            source.diagnostics["ep_error"] > self_check.SD_LIMIT or not source.converged
         ):
             value, error = evidence.by_importance(self._spec.problem, source.mean, source.cov)
             if error < _EVIDENCE_ERROR:

@@ -10,7 +10,8 @@ from mnpbridge.backends import PythonBackend
 from mnpbridge.core import checks
 from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
-from mnpbridge.inference import ep, exact, pfm, skewness
+from mnpbridge.inference import ep, exact, pfm
+from mnpbridge.inference.ep import skewness
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.numerics import chains
 from mnpbridge.orthant import quadrature

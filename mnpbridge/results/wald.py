@@ -8,7 +8,7 @@ the reported one. So the draws are normal, and only eigenvalues that fall too lo
 import numpy as np
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference import covariance
+from mnpbridge.inference import error_cov_parameters
 from mnpbridge.results.cloud import Cloud
 
 # Eigenvalues are left alone down to this share of the estimate's smallest.
@@ -34,7 +34,7 @@ def draws(
 
 def regular(error_covs: Array, estimate: Array, scale: tuple[int, float] | None = None) -> Array:
     """Positive definite matrices close to these (N, J, J), normalised as `Estimates.scale` says."""
-    frame = covariance.frame(len(estimate))
+    frame = error_cov_parameters.frame(len(estimate))
     inverse = np.linalg.inv(frame)  # In this frame the choice of the base makes no difference.
     knee = _KNEE * np.linalg.eigvalsh(inverse @ estimate @ inverse.T)[0]
     values, vectors = np.linalg.eigh(inverse @ error_covs @ inverse.T)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mnpbridge.inference import algorithm1, auto, envelope
+from mnpbridge.inference import auto
+from mnpbridge.inference.exact import algorithm1, envelope
 from mnpbridge.r import session
 from mnpbridge.results.results import MNProbitResults
 from mnpbridge.validation import fixed_points

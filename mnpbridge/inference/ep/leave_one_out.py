@@ -11,8 +11,9 @@ import numpy as np
 
 from mnpbridge.core import progress
 from mnpbridge.core.types import Array
-from mnpbridge.inference import cavity, ep, ep_error, evidence
-from mnpbridge.inference.cavity import Gaussian
+from mnpbridge.inference import ep, evidence
+from mnpbridge.inference.ep import cavity, self_check
+from mnpbridge.inference.ep.cavity import Gaussian
 from mnpbridge.inference.posterior import Posterior
 from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch
@@ -56,7 +57,7 @@ def pointwise(problem: Problem) -> Pointwise:
         assert refit.log_evidence is not None
         value = whole.log_evidence - refit.log_evidence
         is_far = abs(value - values[case]) > _WORTH_SAMPLING
-        if is_far and not is_rough and _is_rough(refit, ep_error.check(other)):
+        if is_far and not is_rough and _is_rough(refit, self_check.check(other)):
             value = sampled.difference(rest, refit.mean, refit.cov, value)
         changes.append(abs(value - values[case]))
         values[case] = min(value, 0.0)
@@ -76,8 +77,8 @@ def pointwise(problem: Problem) -> Pointwise:
     return Pointwise(values, len(changes), doubt)
 
 
-def _is_rough(found: Posterior, verdict: ep_error.Verdict) -> bool:
-    return not found.converged or verdict.sd_error > ep_error.SD_LIMIT
+def _is_rough(found: Posterior, verdict: self_check.Verdict) -> bool:
+    return not found.converged or verdict.sd_error > self_check.SD_LIMIT
 
 
 def _risks(fit: Gaussian, skewness: float) -> Array:

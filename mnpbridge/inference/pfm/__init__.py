@@ -10,9 +10,9 @@ from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference import ep
-from mnpbridge.inference.algorithm2 import Sweeper
+from mnpbridge.inference.pfm.algorithm2 import Sweeper
+from mnpbridge.inference.pfm.family import Family, State, Step
 from mnpbridge.inference.posterior import Posterior, Run, not_converged
-from mnpbridge.inference.variational import Family, State, Step
 from mnpbridge.orthant import batch
 from mnpbridge.problem.dual import Problem
 from mnpbridge.r.session import RError

@@ -12,9 +12,9 @@ import numpy as np
 
 from mnpbridge.compiler.jit import kernel, variable
 from mnpbridge.core.types import Array
-from mnpbridge.inference import simulated
-from mnpbridge.inference.arrangement import Target
-from mnpbridge.inference.simulated import Scratch
+from mnpbridge.inference.mcmc import simulated_likelihood
+from mnpbridge.inference.mcmc.case_segments import Target
+from mnpbridge.inference.mcmc.simulated_likelihood import Scratch
 from mnpbridge.numerics.elementary import new_key, random_bits, uniform
 from mnpbridge.numerics.vectors import add_multiple, add_rows, copy, dot
 
@@ -33,7 +33,7 @@ class Chain:
     step: float
 
     def __post_init__(self) -> None:
-        self._work = simulated.scratch(self.target, new_key(self.rng))
+        self._work = simulated_likelihood.scratch(self.target, new_key(self.rng))
 
     def advance(self, axes: Array, gains: Array) -> tuple[Array, Array]:
         """One move for each gain, by which the step size adapts: the points and acceptance rates.
@@ -54,10 +54,10 @@ def laplace(target: Target, start: Array, axes: Array) -> tuple[Array, Array]:
     """The mode, and the inverse Hessian there, from a rough guess of both."""
     from scipy.optimize import minimize
 
-    work, gradient = simulated.scratch(target, 0), np.zeros(len(start))
+    work, gradient = simulated_likelihood.scratch(target, 0), np.zeros(len(start))
 
     def objective(white: Array) -> tuple[float, Array]:
-        value = simulated.log_density(target, start + white @ axes, gradient, 0, work)
+        value = simulated_likelihood.log_density(target, start + white @ axes, gradient, 0, work)
         return (-value, -axes @ gradient) if math.isfinite(value) else (1e300, 0 * white)
 
     top = minimize(objective, np.zeros(len(start)), jac=True, method="L-BFGS-B").x
@@ -92,10 +92,10 @@ def _advance(
         copy(point, trial, size)
         start = value = 0.0
         for leap in range(steps + 1):
-            value = simulated.log_density(target, trial, gradient, variable(0), work)
+            value = simulated_likelihood.log_density(target, trial, gradient, variable(0), work)
             if leap == 0:
                 start = value - 0.5 * dot(momentum, momentum, size)
-                simulated.remember(work, kept)
+                simulated_likelihood.remember(work, kept)
             if not value > start - 1e4:
                 value = -np.inf
                 break
@@ -110,8 +110,8 @@ def _advance(
         rates[move] = math.exp(min(gain, 0.0)) if gain > -700.0 else 0.0
         if uniform(key, draws + 2) < rates[move]:
             copy(trial, point, size)
-            simulated.remember(work, kept)
+            simulated_likelihood.remember(work, kept)
         step = min(step * math.exp(gains[move] * (rates[move] - _ACCEPTANCE)), 1.5)
-        simulated.refresh(target, point, random_bits(key, draws + 3) << 11, kept, work)
+        simulated_likelihood.refresh(target, point, random_bits(key, draws + 3) << 11, kept, work)
         copy(point, momentum, size)
     return step

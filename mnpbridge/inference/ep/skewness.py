@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference import cavity
-from mnpbridge.inference.cavity import Gaussian
+from mnpbridge.inference.ep import cavity
+from mnpbridge.inference.ep.cavity import Gaussian
 from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch, quadrivariate
 from mnpbridge.threads import parallel

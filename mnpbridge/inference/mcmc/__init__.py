@@ -10,8 +10,9 @@ import numpy as np
 from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import SlowWarning, warn
 from mnpbridge.core.types import Array
-from mnpbridge.inference import collapsed, covariance, ep, hamiltonian, latent, simulated
-from mnpbridge.inference.arrangement import Target, arrange
+from mnpbridge.inference import ep, error_cov_parameters, given_utilities
+from mnpbridge.inference.mcmc import collapsed, hamiltonian, simulated_likelihood
+from mnpbridge.inference.mcmc.case_segments import Target, arrange
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.numerics import chains as diagnostics
 from mnpbridge.problem.dual import Problem, invert
@@ -63,15 +64,20 @@ def fit_full(
     _warn_if_long(problem, schedule, "mle")
     problem = problem.expanded()
     classes, size = len(problem.mix), problem.size
-    guess = np.eye(size + covariance.count(classes)) / math.sqrt(len(problem))
-    guess[:size, :size] = np.linalg.inv(latent.Conditional.of(problem).precision_factor)
+    guess = np.eye(size + error_cov_parameters.count(classes)) / math.sqrt(len(problem))
+    guess[:size, :size] = np.linalg.inv(given_utilities.Conditional.of(problem).precision_factor)
     mode = np.zeros(len(guess))
     for _ in range(3):  # The best arrangement depends on the mode, which depends a little on it.
-        target = arrange(problem, mode[:size], covariance.matrices(mode[None, size:], classes)[0])
+        target = arrange(
+            problem, mode[:size], error_cov_parameters.matrices(mode[None, size:], classes)[0]
+        )
         mode, cov = hamiltonian.laplace(target, mode, guess)
         guess = np.linalg.cholesky(cov).T
     points, found = _hamiltonian(target, mode, cov, run, schedule, learns_metric=True)
-    draws, error_covs = points[:, :size].copy(), covariance.matrices(points[:, size:], classes)
+    draws, error_covs = (
+        points[:, :size].copy(),
+        error_cov_parameters.matrices(points[:, size:], classes),
+    )
     return Posterior.from_draws(
         "mcmc", draws, chains=schedule.chains, diagnostics=found, error_covs=error_covs
     )
@@ -100,7 +106,9 @@ def _warn_if_long(problem: Problem, schedule: _Schedule, faster: str) -> None:
 
 
 def _seconds_a_gradient(constraints: int, size: int) -> float:
-    return constraints * (1e-8 * simulated.POINTS + 2e-10 * size) + 2e-10 * size**2 + 1e-6
+    return (
+        constraints * (1e-8 * simulated_likelihood.POINTS + 2e-10 * size) + 2e-10 * size**2 + 1e-6
+    )
 
 
 def _schedule(run: Run, chains: int, warmup: int | None, thin: int | None) -> _Schedule:
@@ -150,10 +158,9 @@ def _hamiltonian(
 ) -> tuple[Array, dict[str, Any]]:
     size, thin = len(mean), schedule.thin or 1
     warmup = (250 if learns_metric else 100) if schedule.warmup is None else schedule.warmup
-    checks.require_memory(
-        schedule.chains * (3 * simulated.POINTS * len(target.offset) + 4 * schedule.length * size),
-        "MCMC", "Use fewer chains or draws, or method='ep'.",
-    )  # fmt: skip
+    cells = 3 * simulated_likelihood.POINTS * len(target.offset) + 4 * schedule.length * size
+    remedy = "Use fewer chains or draws, or method='ep'."
+    checks.require_memory(schedule.chains * cells, "MCMC", remedy)
     axes = np.linalg.cholesky(cov).T.copy()
     states = [
         hamiltonian.Chain(target, mean + rng.standard_normal(size) @ axes, rng, size**-0.25 / 2)
@@ -194,7 +201,7 @@ def _hamiltonian(
 
 
 def _collapsed(problem: Problem, run: Run, schedule: _Schedule) -> Posterior:
-    given, (mean, cov) = latent.Conditional.of(problem), latent.marginal(problem)
+    given, (mean, cov) = given_utilities.Conditional.of(problem), given_utilities.marginal(problem)
     size, warmup = len(mean), 500 if schedule.warmup is None else schedule.warmup
     checks.require_memory(4 * run.draws * (size + problem.size), "MCMC", "Ask for fewer draws.")
     precision, root = invert(cov)

@@ -17,7 +17,7 @@ from scipy import special
 from mnpbridge.core import progress
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.types import Array
-from mnpbridge.inference import mode
+from mnpbridge.inference import newton
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.orthant import batch
 from mnpbridge.orthant.normal import positive_quantiles
@@ -102,7 +102,7 @@ class Envelope:
     @cached_property
     def _axes(self) -> tuple[Array, Array, Array]:
         """The mode, the axes as columns, and the likelihood's curvature along them."""
-        found = mode.find(self.problem, 1.0, tol=1e-3, maxiter=100)
+        found = newton.maximise(self.problem, 1.0, tol=1e-3, maxiter=100)
         curvature, axes = np.linalg.eigh(found.information)
         return found.theta, axes, np.maximum(curvature, 0.0)
 

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import linalg
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference import ep_error, mcmc
-from mnpbridge.inference.cavity import Gaussian
+from mnpbridge.inference import mcmc
+from mnpbridge.inference.ep import self_check
+from mnpbridge.inference.ep.cavity import Gaussian
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.dual import Problem, invert
@@ -42,14 +43,14 @@ class Hybrid:
         return Posterior.from_draws("mcmc", draws, chains=found.chains, diagnostics=diagnostics)
 
 
-def split(fit: Gaussian, bounds: ep_error.Bounds) -> Hybrid | None:
+def split(fit: Gaussian, bounds: self_check.Bounds) -> Hybrid | None:
     """The smallest problem that leaves only Gaussian sites behind, unless that is most of it."""
     sharpness, weights = bounds.sharpness.max(axis=1), fit.problem.weights
     for limit in _SHARPEST_LEFT:
         is_left = sharpness <= limit
         if weights[~is_left].sum() > _LARGEST_SHARE * weights.sum():
             break
-        if not is_left.all() and ep_error.bounds(fit, is_left).negligible(_SLACK):
+        if not is_left.all() and self_check.bounds(fit, is_left).negligible(_SLACK):
             return _given(fit, is_left)
     return None
 

@@ -13,7 +13,7 @@ from mnpbridge.compiler import fused
 from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
-from mnpbridge.inference import cavity, ep_error
+from mnpbridge.inference.ep import cavity, self_check
 from mnpbridge.inference.posterior import Posterior, Run, not_converged
 from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch, quadrature, quadrivariate
@@ -63,10 +63,10 @@ def approximate(problem: Problem, tol: float | None = None, maxiter: int = 500) 
 
 def checked(
     problem: Problem, tol: float | None = None, maxiter: int = 500
-) -> tuple[Posterior, cavity.Gaussian, ep_error.Verdict]:
+) -> tuple[Posterior, cavity.Gaussian, self_check.Verdict]:
     """`approximate`, with the sites and the verdict behind it."""
     found, gaussian = iterate(problem, tol, maxiter)
-    verdict = ep_error.check(gaussian)
+    verdict = self_check.check(gaussian)
     diagnostics = {
         **found.diagnostics,
         "ep_error": verdict.sd_error,

@@ -7,7 +7,7 @@ import numpy as np
 
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
-from mnpbridge.inference.joint_likelihood import Evaluation, JointLikelihood
+from mnpbridge.inference.mle.joint_likelihood import Evaluation, JointLikelihood
 from mnpbridge.orthant import quadrature
 
 # The longest step in R, whose eigenvalues average 1. Longer ones land where cases are so

@@ -12,8 +12,8 @@ import numpy as np
 
 from mnpbridge.compiler.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
-from mnpbridge.inference import covariance
-from mnpbridge.inference.arrangement import SEGMENT, Target
+from mnpbridge.inference import error_cov_parameters
+from mnpbridge.inference.mcmc.case_segments import SEGMENT, Target
 from mnpbridge.numerics.elementary import exp, log, uniform
 from mnpbridge.numerics.vectors import add_multiple, add_rows, add_up, cholesky, copy, dot, fill
 from mnpbridge.orthant.normal import log_cdf_and_hazard, quantile_slopes, truncated_quantiles
@@ -58,7 +58,7 @@ def log_density(of: Target, point: Array, gradient: Array, side: int, work: Scra
     root, root_gradient = work.squares[_ROOT], work.squares[_ROOT_GRADIENT]
     margins, adjoints = work.margins[0], work.margins[1]
     if len(point) > size:
-        covariance.unpack(point[size:], root)
+        error_cov_parameters.unpack(point[size:], root)
     copy(of.offset, margins, total)
     add_rows(margins, point, of.rows, size, total)
     for j in range(len(root)):
@@ -77,8 +77,10 @@ def log_density(of: Target, point: Array, gradient: Array, side: int, work: Scra
     for j in range(size):
         gradient[j] = dot(of.rows[j], adjoints, total) - point[j]
     if len(point) > size:
-        value += covariance.add_log_prior(root, of.prior_df, root_gradient, work.squares[_FACTOR])
-        covariance.pull_back(root, root_gradient, gradient[size:])
+        value += error_cov_parameters.add_log_prior(
+            root, of.prior_df, root_gradient, work.squares[_FACTOR]
+        )
+        error_cov_parameters.pull_back(root, root_gradient, gradient[size:])
     return value
 
 

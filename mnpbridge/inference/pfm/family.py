@@ -12,7 +12,7 @@ from mnpbridge.compiler import fused
 from mnpbridge.core import progress
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.types import Array
-from mnpbridge.inference.latent import Conditional
+from mnpbridge.inference.given_utilities import Conditional
 from mnpbridge.numerics import stacks
 from mnpbridge.numerics.elementary import new_key
 from mnpbridge.orthant import batch, rejection

@@ -14,9 +14,9 @@ import numpy as np
 
 from mnpbridge.compiler import fused
 from mnpbridge.core.types import Array
-from mnpbridge.inference import cavity
-from mnpbridge.inference.cavity import Gaussian
-from mnpbridge.inference.skewness import Cumulants, quantile
+from mnpbridge.inference.ep import cavity
+from mnpbridge.inference.ep.cavity import Gaussian
+from mnpbridge.inference.ep.skewness import Cumulants, quantile
 from mnpbridge.problem.dual import Problem
 
 #: The most by which a coefficient's SD may fall short, and an end of its 95% interval be off.

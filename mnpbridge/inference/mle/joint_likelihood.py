@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference import covariance
+from mnpbridge.inference import error_cov_parameters
 from mnpbridge.orthant import batch
 from mnpbridge.problem.dual import Problem
 
@@ -38,7 +38,7 @@ class JointLikelihood:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.classes = problem, len(problem.mix)
-        self._frame = covariance.frame(self.classes)
+        self._frame = error_cov_parameters.frame(self.classes)
         self._loadings = problem.contrasts.by_case(problem.contrasts.matrices @ self._frame)
 
     @cached_property

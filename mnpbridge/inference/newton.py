@@ -10,7 +10,7 @@ from mnpbridge.orthant import batch
 from mnpbridge.problem.dual import Problem, invert
 
 
-class Mode(NamedTuple):
+class Maximum(NamedTuple):
     """The maximum of log likelihood − prior_precision |θ|²/2."""
 
     theta: Array
@@ -19,7 +19,7 @@ class Mode(NamedTuple):
     change: float  # the length of the next step, in SDs
 
 
-def find(problem: Problem, prior_precision: float, tol: float, maxiter: int) -> Mode:
+def maximise(problem: Problem, prior_precision: float, tol: float, maxiter: int) -> Maximum:
     """The objective is concave, so halving a step always leads uphill."""
     prior = prior_precision * np.eye(problem.size)
 
@@ -42,7 +42,7 @@ def find(problem: Problem, prior_precision: float, tol: float, maxiter: int) -> 
                 break
             step /= 2
         theta, (value, gradient, information) = theta + step, trial
-    return Mode(theta, information, iteration, change)
+    return Maximum(theta, information, iteration, change)
 
 
 def _log_likelihood(problem: Problem, theta: Array) -> list[Any]:

@@ -10,7 +10,7 @@ from mnpbridge.backends import RBackend
 from mnpbridge.backends.r import MOST_CONSTRAINTS
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, TooExpensiveError
-from mnpbridge.inference import algorithm1, envelope
+from mnpbridge.inference.exact import algorithm1, envelope
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.orthant import rejection
 from mnpbridge.problem.dual import Problem

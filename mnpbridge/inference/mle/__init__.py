@@ -7,9 +7,9 @@ import numpy as np
 from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
-from mnpbridge.inference import covariance, mode
-from mnpbridge.inference.joint_likelihood import JointLikelihood
-from mnpbridge.inference.joint_mode import Search
+from mnpbridge.inference import error_cov_parameters, newton
+from mnpbridge.inference.mle.joint_likelihood import JointLikelihood
+from mnpbridge.inference.mle.joint_maximum import Search
 from mnpbridge.inference.posterior import Posterior, Run, not_converged
 from mnpbridge.orthant import quadrature
 from mnpbridge.problem.dual import Problem, invert
@@ -28,7 +28,7 @@ def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 
     """For a known Ω. `tol` bounds the length of the next Newton step, in standard errors."""
     tol, maxiter = _limits(problem, tol, maxiter)
     _require_maximum(problem)
-    found = mode.find(problem, 0.0, tol, maxiter)
+    found = newton.maximise(problem, 0.0, tol, maxiter)
     return Posterior(
         "mle",
         found.theta,
@@ -45,7 +45,7 @@ def fit_full(
     """For an estimated Ω, from the fit with independent errors."""
     tol, maxiter = _limits(problem, tol, maxiter)
     first, likelihood = fit(problem, run, tol=0.1), JointLikelihood(problem)
-    start = np.concatenate([first.mean, np.zeros(covariance.count(likelihood.classes))])
+    start = np.concatenate([first.mean, np.zeros(error_cov_parameters.count(likelihood.classes))])
     axes = np.eye(len(start)) * 2 / np.sqrt(problem.weights.sum())
     axes[: problem.size, : problem.size] = np.linalg.cholesky(first.cov).T
     with progress.bar("Maximum likelihood") as advance:

@@ -4,7 +4,7 @@ H is never formed. With θ = V AᵀΛ⁻¹(E[z] − c) kept up to date block by 
 
     H_[i,−i] (E[z_−i] − c_−i) = Λ_i⁻¹A_i θ − H_ii (E[z_i] − c_i),
 
-so a sweep is linear in n. Step 1 is `variational.Family`.
+so a sweep is linear in n. Step 1 is `family.Family`.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 from mnpbridge.backends import Backend, PythonBackend
 from mnpbridge.compiler.jit import kernel
 from mnpbridge.core.types import Array
-from mnpbridge.inference.variational import Family, State
+from mnpbridge.inference.pfm.family import Family, State
 from mnpbridge.numerics.vectors import add_multiple, dot
 from mnpbridge.orthant import quadrature
 from mnpbridge.orthant.batch import Batch, Moments

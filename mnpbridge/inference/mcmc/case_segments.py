@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference import covariance
+from mnpbridge.inference import error_cov_parameters
 from mnpbridge.orthant import tilt
 from mnpbridge.problem.dual import Problem
 from mnpbridge.threads import parallel
@@ -51,7 +51,11 @@ def arrange(problem: Problem, theta: Array, error_cov: Array | None) -> Target:
         for group, size in enumerate(contrasts.sizes[patterns])
         for part in parallel.slices(counts[group] * (size > 0), SEGMENT)
     ]
-    root = np.linalg.cholesky(problem.error_cov) if error_cov is None else covariance.frame(classes)
+    root = (
+        np.linalg.cholesky(problem.error_cov)
+        if error_cov is None
+        else error_cov_parameters.frame(classes)
+    )
     reordered = cases[:, None], order[cases]
     return Target(
         np.ascontiguousarray(problem.rows()[reordered].T).reshape(problem.size, -1),
@@ -59,7 +63,7 @@ def arrange(problem: Problem, theta: Array, error_cov: Array | None) -> Target:
         np.array(segments, np.int64).reshape(-1, 4),
         contrasts.matrices[patterns[:, None], order[leaders]] @ root,
         tilts[leaders],
-        covariance.prior_df(classes),
+        error_cov_parameters.prior_df(classes),
     )
 
 

@@ -4,7 +4,7 @@ In terms of θ, the paper's Γ is Λ + AAᵀ up to the scaling s, its I − ΔΓ
 V AᵀΛ⁻¹, both by Woodbury's identity.
 """
 
-from mnpbridge.inference import latent
+from mnpbridge.inference import given_utilities
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.orthant import rejection
 from mnpbridge.orthant.rejection import Forecast
@@ -17,9 +17,11 @@ _PILOT_CONSTRAINTS = 900
 def fit(problem: Problem, run: Run, max_seconds: float) -> Posterior:
     """`run.draws` draws of θ."""
     problem = problem.expanded()
-    given = latent.Conditional.of(problem)
+    given = given_utilities.Conditional.of(problem)
     # [2] V₁ from the truncated normal. It comes first, since it may be refused.
-    v1 = run.backend.truncated_draws(*latent.marginal(problem), run.draws, run.rng, max_seconds)
+    v1 = run.backend.truncated_draws(
+        *given_utilities.marginal(problem), run.draws, run.rng, max_seconds
+    )
     # [1] V₀ from the normal.
     v0 = run.backend.normal_draws(given.cov, run.draws, run.rng)
     # [3] θ = V₀ + ΔΓ⁻¹V₁.
@@ -51,4 +53,4 @@ def forecast(problem: Problem) -> Forecast:
 
 
 def _pilot(problem: Problem) -> Forecast:
-    return rejection.Sampler(*latent.marginal(problem)).forecast()
+    return rejection.Sampler(*given_utilities.marginal(problem)).forecast()
