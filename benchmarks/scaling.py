@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.harness import ROOT, duration, in_python, print_row
 from benchmarks.tasks import fit
-from mnpbridge.results.plots import COLOURS
+from mnpbridge.display.plots import COLOURS
 
 _SERIES = {
     "Cases n (p = 10, L = 3)": {10**k: (10**k, 10, 3) for k in range(3, 8)},

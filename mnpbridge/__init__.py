@@ -11,11 +11,11 @@ from mnpbridge.core.errors import (
     TooExpensiveError,
 )
 from mnpbridge.core.version import VERSION
+from mnpbridge.derived.comparison import compare
 from mnpbridge.model import MNProbit, load
 from mnpbridge.problem.prior import Prior
 from mnpbridge.r.session import RError, RWarning
-from mnpbridge.results.comparison import compare
-from mnpbridge.results.results import MNProbitResults
+from mnpbridge.results import MNProbitResults
 from mnpbridge.sun import SUN
 from mnpbridge.validation import ValidationReport, validate
 

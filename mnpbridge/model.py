@@ -23,15 +23,15 @@ from mnpbridge.data.columns import Label
 from mnpbridge.data.layouts import Layout
 from mnpbridge.inference import evidence, methods
 from mnpbridge.inference.posterior import Run
+from mnpbridge.posteriors.assessment import assessed
+from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.problem import error_cov as error_covs
 from mnpbridge.problem import prior as priors
 from mnpbridge.problem.shrinkage import Shrinkage
 from mnpbridge.problem.specification import Specification
 from mnpbridge.problem.stated import Stated
-from mnpbridge.results import storage
-from mnpbridge.results.assessment import assessed
-from mnpbridge.results.estimates import Estimates
-from mnpbridge.results.results import MNProbitResults
+from mnpbridge.results import MNProbitResults
+from mnpbridge.storage import document
 from mnpbridge.sun import SUN
 from mnpbridge.threads.parallel import serial_blas
 
@@ -254,7 +254,7 @@ def load(
     that you trust. Functions that it calls are looked up in `context`, or else where `load` is
     called.
     """
-    estimates, backend = storage.load(path, _scope(context))
+    estimates, backend = document.load(path, _scope(context))
     return MNProbitResults(MNProbit._of(estimates.spec), estimates, backend)
 
 

@@ -7,8 +7,8 @@ import matplotlib
 import pytest
 
 import mnpbridge as mnp
+from mnpbridge.display import tables
 from mnpbridge.r import session
-from mnpbridge.results import tables
 
 matplotlib.use("Agg")
 COMPARISON = pytest.StashKey[list]()

@@ -7,7 +7,7 @@ import numpy as np
 import simulate
 
 import mnpbridge as mnp
-from mnpbridge.results import archive
+from mnpbridge.storage import archive
 
 FOLDER = Path(__file__).parent / "saved"
 CASES, LONG = simulate.cases(60), simulate.thinned(simulate.offers(60))

@@ -13,7 +13,8 @@ from references import ignoring
 from scipy import interpolate, special, stats
 
 import mnpbridge as mnp
-from mnpbridge.results import averages, effects, intervals, simulation
+from mnpbridge.derived import effects, probability_intervals, simulation_noise
+from mnpbridge.derived.effects import averages
 
 ROOT2 = np.sqrt(2)
 
@@ -226,8 +227,8 @@ def test_simulation_noise_does_not_pass_for_uncertainty(cases):
 def test_noise_that_cannot_be_quietened_warns(monkeypatch):
     results = simulated_fit(1_000_000, "ep")
     with_draws(results, 50)
-    monkeypatch.setattr(simulation, "POINTS", (2,))
-    monkeypatch.setattr(simulation, "_FURTHEST", 0)
+    monkeypatch.setattr(simulation_noise, "POINTS", (2,))
+    monkeypatch.setattr(simulation_noise, "_FURTHEST", 0)
     with pytest.warns(mnp.AccuracyWarning, match="noise is up to"):
         results.get_margeff({"x": 0})
     with pytest.warns(mnp.AccuracyWarning, match="noise is up to"):
@@ -413,7 +414,9 @@ def test_intervals_for_small_probabilities_cover_with_choice_sets():
     posterior, design = estimates.posterior, estimates.spec.data.new_cases(new).design
     means = np.random.default_rng(0).multivariate_normal(posterior.mean, posterior.cov, 300)
     moved = (replace(estimates, posterior=replace(posterior, mean=mean)) for mean in means)
-    ends = np.array([intervals.of_probabilities(each, design, 0.05)[0, 2:] for each in moved])
+    ends = np.array(
+        [probability_intervals.of_probabilities(each, design, 0.05)[0, 2:] for each in moved]
+    )
     hits = (ends[:, 0] <= truth.to_numpy()) & (truth.to_numpy() <= ends[:, 1])
     assert np.abs(hits.mean(axis=0)[:3] - 0.95).max() < 3 * np.sqrt(0.95 * 0.05 / 300)
     frame = results.get_prediction(new).summary_frame()

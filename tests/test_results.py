@@ -15,7 +15,7 @@ from scipy import stats
 from statsmodels.iolib.summary import Summary
 
 import mnpbridge as mnp
-from mnpbridge.results import effects
+from mnpbridge.derived import effects
 
 DATA = simulate.cases(120)
 METHODS = ["exact", "pfm", "ep", "mcmc", "mle"]

@@ -12,10 +12,10 @@ import mnpbridge as mnp
 from mnpbridge.backends import PythonBackend
 from mnpbridge.inference import given_utilities, methods, pfm
 from mnpbridge.inference.exact import envelope
+from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.problem import error_cov, prior
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.specification import Specification
-from mnpbridge.results.estimates import Estimates
 
 pytestmark = pytest.mark.r("tmvtnorm", "mvtnorm")
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from references import ignoring
 
 import mnpbridge as mnp
-from mnpbridge.results import ratios
+from mnpbridge.derived.wtp import ratios
 
 DATA = simulate.thinned(simulate.offers(600)).assign(w=lambda d: 1 + 3 * (d["income"] > 5))
 DATA["price"] += DATA["mode"] == "train"

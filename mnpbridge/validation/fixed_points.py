@@ -9,7 +9,7 @@ import numpy as np
 from mnpbridge.core.types import Array
 from mnpbridge.orthant import quadrature
 from mnpbridge.r import session
-from mnpbridge.results.results import MNProbitResults
+from mnpbridge.results import MNProbitResults
 from mnpbridge.validation import moments
 from mnpbridge.validation.parts import Part, Whole
 from mnpbridge.validation.reported import Reported, furthest

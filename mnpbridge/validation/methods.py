@@ -8,7 +8,7 @@ import numpy as np
 from mnpbridge.inference import auto
 from mnpbridge.inference.exact import algorithm1, envelope
 from mnpbridge.r import session
-from mnpbridge.results.results import MNProbitResults
+from mnpbridge.results import MNProbitResults
 from mnpbridge.validation import fixed_points
 from mnpbridge.validation.draws import Reference
 from mnpbridge.validation.parts import MOST_CONSTRAINTS, Part, Whole

@@ -6,12 +6,12 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mnpbridge.results import plots, tables
+from mnpbridge.core.types import Array
+from mnpbridge.display import plots, tables
 from mnpbridge.validation.rows import FAIL, NOT_RUN, PASS, R_OFF, Row, Section
 
 _STYLE = (
@@ -104,7 +104,7 @@ class ValidationReport(tables.Displayable):
             *self.versions.items(),
         ]
 
-    def plot(self, coefficient: str | None = None, *, ax: Any = None) -> Any:
+    def plot(self, coefficient: str | None = None, *, ax: "plots.Panels" = None) -> "plots.Figure":
         """A figure of all checks, and of one coefficient's exact draws: densities and quantiles.
 
         `coefficient` is named as in the table; by default it is the first. `ax` may be one, two
@@ -121,7 +121,7 @@ class ValidationReport(tables.Displayable):
                 draw(panel, plots.plain(name), *draws[name])
         return figure
 
-    def _plot_checks(self, ax: Any) -> None:
+    def _plot_checks(self, ax: "plots.Axes") -> None:
         frame = self.summary_frame()
         by_check = frame.groupby("check", sort=False)
         within = (by_check.cumcount() + 0.5) / by_check["verdict"].transform("size") - 0.5
@@ -186,7 +186,7 @@ def _closest(rows: list[Row]) -> list[Row]:
     return [rows[i] for i in sorted(order[:_MOST_ROWS])]
 
 
-def _plot_densities(ax: Any, name: str, python: Any, r: Any) -> None:
+def _plot_densities(ax: "plots.Axes", name: str, python: Array, r: Array) -> None:
     edges = np.histogram_bin_edges(np.concatenate([python, r]), 40)
     for label, values, colour, dash in zip(
         ("Python", "R"), (python, r), plots.COLOURS, ("-", "--"), strict=False
@@ -203,7 +203,7 @@ def _plot_densities(ax: Any, name: str, python: Any, r: Any) -> None:
     ax.legend(frameon=False)
 
 
-def _plot_quantiles(ax: Any, name: str, python: Any, r: Any) -> None:
+def _plot_quantiles(ax: "plots.Axes", name: str, python: Array, r: Array) -> None:
     ours, theirs = (np.quantile(values, np.linspace(0.01, 0.99, 50)) for values in (python, r))
     ax.axline((ours[0], ours[0]), slope=1, color="0.6", linewidth=1)
     ax.plot(ours, theirs, "o", color=plots.COLOURS[0], markersize=3)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mnpbridge.core.types import Array
-from mnpbridge.results.results import MNProbitResults
+from mnpbridge.results import MNProbitResults
 from mnpbridge.validation.parts import Whole
 
 DRAWS = 10_000

@@ -17,7 +17,7 @@ from mnpbridge.core.errors import (
     silenced,
 )
 from mnpbridge.r import paper, session
-from mnpbridge.results.results import MNProbitResults
+from mnpbridge.results import MNProbitResults
 from mnpbridge.validation.parts import Part
 from mnpbridge.validation.rows import FAIL, Row, Section
 

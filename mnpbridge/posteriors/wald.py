@@ -9,7 +9,7 @@ import numpy as np
 
 from mnpbridge.core.types import Array
 from mnpbridge.inference import error_cov_parameters
-from mnpbridge.results.cloud import Cloud
+from mnpbridge.posteriors.parameter_cloud import Cloud
 
 # Eigenvalues are left alone down to this share of the estimate's smallest.
 _KNEE = 0.5

@@ -11,9 +11,11 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import AccuracyWarning, DataError, DataWarning, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import SHARED, pair_index
-from mnpbridge.results import changes, ratios, tables
-from mnpbridge.results.estimates import Estimates
-from mnpbridge.results.tradeoffs import Point, Tradeoffs
+from mnpbridge.derived import table_variables
+from mnpbridge.derived.wtp import ratios
+from mnpbridge.derived.wtp.tradeoffs import Point, Tradeoffs
+from mnpbridge.display import tables
+from mnpbridge.posteriors.estimates import Estimates
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,7 +72,7 @@ def willingness_to_pay(estimates: Estimates, price: str, at: Any) -> Willingness
     _check(price, index, np.isnan(values[-1]), rising, tradeoffs.is_common)
     centre = values[-1] if estimates.is_mle else np.median(values, axis=0)
     notes = _notes(tradeoffs, at, pooled)
-    return WillingnessToPay(values[:count], centre, index, price, changes.place(at), notes)
+    return WillingnessToPay(values[:count], centre, index, price, table_variables.place(at), notes)
 
 
 def _check(

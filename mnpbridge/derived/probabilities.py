@@ -8,12 +8,12 @@ import numpy as np
 from mnpbridge.core import progress
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients, Design
+from mnpbridge.derived import simulation_noise
+from mnpbridge.derived.simulation_noise import Points
 from mnpbridge.orthant import batch
+from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.parameter_cloud import Cloud
 from mnpbridge.problem.contrasts import Contrasts
-from mnpbridge.results import simulation
-from mnpbridge.results.cloud import Cloud
-from mnpbridge.results.estimates import Estimates
-from mnpbridge.results.simulation import Points
 from mnpbridge.threads import parallel
 
 # An alternative on offer keeps a positive probability, however far out its case lies.
@@ -39,7 +39,7 @@ def usual_points(cloud: Cloud) -> Points:
 def precise_points(estimates: Estimates, seconds: float = np.inf) -> Points:
     """For one value of the parameters: as many as the fit's precision needs and `seconds` allow."""
     data = estimates.spec.data
-    number, dim = simulation.points_for(data.weights.sum()), len(data.coefficients.others)
+    number, dim = simulation_noise.points_for(data.weights.sum()), len(data.coefficients.others)
     while number > batch.SUMMED.least and (
         len(data.classes) * batch.seconds_each(dim, Points(number).effort) > seconds
     ):

@@ -11,9 +11,9 @@ import numpy as np
 
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients, Design
-from mnpbridge.results import probabilities
-from mnpbridge.results.cloud import Cloud
-from mnpbridge.results.simulation import Points
+from mnpbridge.derived import probabilities
+from mnpbridge.derived.simulation_noise import Points
+from mnpbridge.posteriors.parameter_cloud import Cloud
 from mnpbridge.threads import parallel
 
 _TASK_CELLS = 2**18

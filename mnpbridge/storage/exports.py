@@ -6,9 +6,9 @@ import numpy as np
 
 from mnpbridge.core import checks
 from mnpbridge.orthant import batch
+from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.parameter_cloud import Cloud
 from mnpbridge.r import session
-from mnpbridge.results.cloud import Cloud
-from mnpbridge.results.estimates import Estimates
 from mnpbridge.threads import parallel
 
 

@@ -14,12 +14,14 @@ from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.columns import Label
 from mnpbridge.data.design import pair_index
 from mnpbridge.data.table import Table
-from mnpbridge.results import changes, derivatives, levels, probabilities, summands, tables
-from mnpbridge.results.averages import Averager, Quantity
-from mnpbridge.results.changes import Variable
-from mnpbridge.results.cloud import Cloud
-from mnpbridge.results.derivatives import TermSlopes
-from mnpbridge.results.estimates import Estimates
+from mnpbridge.derived import probabilities, reference_levels, table_variables, term_slopes
+from mnpbridge.derived.effects import summands
+from mnpbridge.derived.effects.averages import Averager, Quantity
+from mnpbridge.derived.table_variables import Variable
+from mnpbridge.derived.term_slopes import TermSlopes
+from mnpbridge.display import tables
+from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.parameter_cloud import Cloud
 
 METHODS = {
     "dydx": "change in probability for a unit change",
@@ -71,16 +73,18 @@ def marginal_effects(
     """Average the effects over the reference cases, for each value in the cloud."""
     checks.one_of("method", method, list(METHODS))
     data, cloud = estimates.spec.data, estimates.cloud
-    known = changes.variables_of(data)
+    known = table_variables.variables_of(data)
     names = list(known) if names is None else [names] if isinstance(names, str) else names
-    variables = [changes.find(known, name) for name in names]
+    variables = [table_variables.find(known, name) for name in names]
     if not variables:
         raise DataError("The model has no variable that varies, and so no effects.")
-    references = {each.name: levels.reference(data, each) for each in variables if each.levels}
+    references = {
+        each.name: reference_levels.reference(data, each) for each in variables if each.levels
+    }
     labels = [x for each in variables for x in each.labels(data.classes, references.get(each.name))]
     cells = len(cloud) * len(labels) * len(data.classes)
     checks.require_memory(8 * cells, f"{len(labels):,} effects", "Name some in variables=.")
-    table, weights = changes.reference_cases(data, known, at)
+    table, weights = table_variables.reference_cases(data, known, at)
     of_log = method.startswith("ey")
     # An elasticity exists only where its class is on offer.
     shares = weights[:, None] * (table.available | (not of_log))
@@ -101,7 +105,7 @@ def marginal_effects(
     if references:
         listed = ", ".join(f"{name} = {show(level)}" for name, level in references.items())
         notes.append(f"A factor's effect is the discrete change from its reference: {listed}.")
-    header = ("Dep. Variable", data.response), ("Method", method), ("At", changes.place(at))
+    header = ("Dep. Variable", data.response), ("Method", method), ("At", table_variables.place(at))
     classes = np.repeat(np.arange(len(data.classes)), len(labels))
     index = pair_index(data.classes, classes, labels * len(data.classes))
     values = np.concatenate([effects[each.name] for each in variables], axis=2)
@@ -151,7 +155,7 @@ def _move(
     data: ChoiceData, table: Table, variable: Variable, relative: bool
 ) -> tuple[TermSlopes, Array]:
     """How the terms move with a variable, and for which of its effects they do so infinitely."""
-    slopes = derivatives.term_slopes(data, table, variable)
+    slopes = term_slopes.term_slopes(data, table, variable)
     values = slopes.values
     if relative:
         inputs = np.nan_to_num(table.column(variable.name)).reshape(len(values), -1, 1)
@@ -168,7 +172,7 @@ def _discrete(
 
     def at(level: Label, alternative: int | None) -> Quantity:
         def summand(rows: Array | slice) -> summands.Probabilities:
-            some = changes.set_to(data, table.take(rows), variable.name, level, alternative)
+            some = table_variables.set_to(data, table.take(rows), variable.name, level, alternative)
             return summands.Probabilities(data.encode(some), data.coefficients, averager.of_log)
 
         return Quantity(summand)

@@ -1,26 +1,34 @@
 """Figures of a fit. Each function returns its figure, and never shows it."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, suggestion
-from mnpbridge.results import changes, curves
-from mnpbridge.results.estimates import Estimates
+from mnpbridge.core.types import Array
+from mnpbridge.data.columns import Label
+from mnpbridge.posteriors.estimates import Estimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    Panels = Axes | Sequence[Axes] | Array | None
 
 # Okabe and Ito's colours, which stay apart under colour blindness. Markers help beyond seven.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS, _DASHES = "osD^vPX<", ("-", "--", ":", "-.")
 _MOST_TERMS, _MOST_TRACES = 25, 8
-_GRID = 25
 
 
-def canvas(ax: Any, size: tuple[float, float], rows: int = 1, columns: int = 1) -> tuple[Any, Any]:
+def canvas(
+    ax: "Panels", size: tuple[float, float], rows: int = 1, columns: int = 1
+) -> tuple["Figure", Array]:
     """The figure and a flat array of axes: the caller's, or new ones."""
     if ax is not None:
-        axes = np.ravel(ax)
+        axes = np.asarray(ax).ravel()
         return axes[0].figure, axes
     try:
         from matplotlib import pyplot
@@ -36,7 +44,7 @@ def plain(label: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def coefficients(frame: pd.DataFrame, alpha: float, terms: Any, ax: Any) -> Any:
+def coefficients(frame: pd.DataFrame, alpha: float, terms: Any, ax: "Axes | None") -> "Figure":
     """Intervals by term, with a colour for each class."""
     names = frame.index.get_level_values("term")
     if terms is None:
@@ -68,23 +76,22 @@ def coefficients(frame: pd.DataFrame, alpha: float, terms: Any, ax: Any) -> Any:
     return figure
 
 
-def effect(estimates: Estimates, term: str, alternative: Any, alpha: float, ax: Any) -> Any:
-    """Average probabilities when one variable is set to each of its values in turn."""
-    data = estimates.spec.data
-    variable = changes.find(changes.variables_of(data), term)
-    moved, values = None, data.table.column(term)
-    if variable.is_attribute:
-        label = data.classes[data.coefficients.base] if alternative is None else alternative
-        checks.one_of("alternative", label, data.classes)
-        moved = data.classes.index(label)
-        values, term = values[moved :: len(data.classes)], f"{term} of {label}"
-    grid = variable.levels or np.linspace(np.nanmin(values), np.nanmax(values), _GRID)
-    mean, _, lower, upper = curves.along(estimates, variable.name, grid, moved, alpha)
+def curves(
+    found: Array,
+    grid: Any,
+    axis: str,
+    response: str,
+    classes: Sequence[Label],
+    alpha: float,
+    ax: "Axes | None",
+) -> "Figure":
+    """Probabilities with their intervals, (4, L, G), against numbers or a tuple of levels."""
+    mean, _, lower, upper = found
     figure, (ax, *_) = canvas(ax, (7, 4))
-    for i, label in enumerate(data.classes):
+    for i, label in enumerate(classes):
         colour = COLOURS[i % len(COLOURS)]
-        if variable.levels:
-            places = np.arange(len(grid)) + 0.5 * ((i + 0.5) / len(data.classes) - 0.5)
+        if isinstance(grid, tuple):
+            places = np.arange(len(grid)) + 0.5 * ((i + 0.5) / len(classes) - 0.5)
             ax.vlines(places, lower[i], upper[i], color=colour)
             ax.plot(places, mean[i], _MARKERS[i % len(_MARKERS)], color=colour, label=plain(label))
             ax.set_xticks(range(len(grid)), [plain(level) for level in grid])
@@ -92,20 +99,20 @@ def effect(estimates: Estimates, term: str, alternative: Any, alpha: float, ax: 
             ax.fill_between(grid, lower[i], upper[i], color=colour, alpha=0.18, linewidth=0)
             ax.plot(grid, mean[i], _DASHES[i % len(_DASHES)], color=colour, label=plain(label))
     ax.set(
-        xlabel=plain(term),
+        xlabel=plain(axis),
         ylabel=f"Average probability, with {1 - alpha:.0%} interval",
         ylim=(0, None),
     )
-    ax.legend(title=plain(data.response), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    ax.legend(title=plain(response), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 
 
-def traces(estimates: Estimates, ax: Any) -> Any:
+def traces(estimates: Estimates, ax: "Panels") -> "Figure":
     """The draws in order, for the coefficients that mix worst, or else the first ones."""
     if estimates.is_mle:
         raise ValueError("A maximum-likelihood fit has no draws to trace.")
     beta, table = estimates.joint.beta, estimates.chain_table
-    count = min(beta.shape[1], _MOST_TRACES if ax is None else np.size(ax))
+    count = min(beta.shape[1], _MOST_TRACES if ax is None else np.asarray(ax).size)
     shown = np.arange(count) if table is None else np.sort(np.argsort(table[1])[:count])
     rows = -(-count // 2)
     figure, axes = canvas(ax, (9, 0.6 + 1.7 * rows), rows, min(count, 2))

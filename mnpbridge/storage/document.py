@@ -18,10 +18,10 @@ from mnpbridge.data.encoder import Encoder, pack_context
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.table import Table, Variable
 from mnpbridge.inference.posterior import Posterior
+from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.problem.basis import Basis, Block
 from mnpbridge.problem.specification import Specification
-from mnpbridge.results import archive
-from mnpbridge.results.estimates import Estimates
+from mnpbridge.storage import archive
 
 
 def save(path: str | os.PathLike[str], estimates: Estimates, backend: str) -> None:

@@ -14,7 +14,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.design import Design
 from mnpbridge.data.table import Table
-from mnpbridge.results.changes import Variable
+from mnpbridge.derived.table_variables import Variable
 from mnpbridge.threads import parallel
 
 # As a share of the variable's spread. It is not round, so that no step lands on a pole.

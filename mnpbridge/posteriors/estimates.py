@@ -15,9 +15,9 @@ from mnpbridge.inference.ep import skewness
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.numerics import chains
 from mnpbridge.orthant import quadrature
+from mnpbridge.posteriors import wald
+from mnpbridge.posteriors.parameter_cloud import Cloud, Spread, normal_spread
 from mnpbridge.problem.specification import Specification
-from mnpbridge.results import wald
-from mnpbridge.results.cloud import Cloud, Spread, normal_spread
 from mnpbridge.threads import parallel
 
 # q* is a sum of one independent term for each case, so with many cases it is Gaussian.

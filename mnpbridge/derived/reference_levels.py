@@ -10,8 +10,8 @@ from mnpbridge.data.columns import Label
 from mnpbridge.data.design import Design
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.table import Table
-from mnpbridge.results import changes
-from mnpbridge.results.changes import Variable
+from mnpbridge.derived import table_variables
+from mnpbridge.derived.table_variables import Variable
 
 _PROBES = 8
 
@@ -30,7 +30,7 @@ def reference(data: ChoiceData, variable: Variable) -> Label:
     column = table.column(name).copy()
     each = len(column) // len(levels)
     for i, level in enumerate(levels):
-        column[i * each : (i + 1) * each] = changes.conformed(data, name, level)
+        column[i * each : (i + 1) * each] = table_variables.conformed(data, name, level)
     table = table.with_columns({name: column})
     found = _without_a_term(data.encode(table), len(levels))
     if found is None and (call := _call_of(name, parts)):

@@ -6,11 +6,11 @@ import numpy as np
 
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Design
+from mnpbridge.derived import probabilities, simulation_noise
+from mnpbridge.derived.simulation_noise import Expansion, Points
 from mnpbridge.orthant import batch
-from mnpbridge.results import probabilities, simulation
-from mnpbridge.results.cloud import Cloud, probit_spread
-from mnpbridge.results.estimates import Estimates
-from mnpbridge.results.simulation import Expansion, Points
+from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.parameter_cloud import Cloud, probit_spread
 
 # With an SD of this share of its distance from 0 or 1, a probability has a tail so long that the
 # usual draws misplace its end by a tenth of an SD. Nearer than `_EXTREME`, nothing is promised.
@@ -36,7 +36,7 @@ def of_probabilities(estimates: Estimates, design: Design, alpha: float) -> Arra
 
     each = len(cloud) * probabilities.seconds_each(layout, cloud)
     found = probabilities.by_rows(design, each, "Intervals", spread)
-    simulation.warn_of_noise("the predictions", max(noises))
+    simulation_noise.warn_of_noise("the predictions", max(noises))
     if not expansion.is_simulated:
         _refine(estimates, design, alpha, found)
     found[:, 0] = probabilities.predictive(estimates, design, seconds=np.inf)
@@ -92,9 +92,11 @@ def _quiet_draws(expansion: Expansion, design: Design, points: Points) -> tuple[
     for case in range(len(design)):
         # Near 1 a probability's own SD can be below rounding, and the other classes tell more.
         sd = np.where(logs[case] < -1e-9, changes[:, case].std(axis=0), 0.0)
-        for number in simulation.POINTS:
-            trial = partial(remainder, case, min(simulation.TRIAL_DRAWS, len(changes)), number)
-            if (noise := float(expansion.noise(trial, sd).max())) <= simulation.QUIET:
+        for number in simulation_noise.POINTS:
+            trial = partial(
+                remainder, case, min(simulation_noise.TRIAL_DRAWS, len(changes)), number
+            )
+            if (noise := float(expansion.noise(trial, sd).max())) <= simulation_noise.QUIET:
                 break
         changes[:, case] += remainder(case, len(changes), number, 0)
         loudest = max(loudest, noise)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,19 +14,18 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, show, suggestion
 from mnpbridge.core.types import Seed
 from mnpbridge.data.columns import Label, plain_label
-from mnpbridge.results import (
-    comparison,
-    effects,
-    exports,
-    plots,
-    prediction,
-    storage,
-    summary,
-    tables,
-    wtp,
-)
-from mnpbridge.results.estimates import Estimates
+from mnpbridge.derived import comparison, effects, prediction, wtp
+from mnpbridge.derived.effects import curves
+from mnpbridge.display import plots, summary, tables
+from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.storage import document, exports
 from mnpbridge.threads.parallel import serial_blas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from mnpbridge.model import MNProbit
 
 
 class MNProbitResults(tables.Displayable):
@@ -36,7 +35,7 @@ class MNProbitResults(tables.Displayable):
     standard error for posterior mean and SD.
     """
 
-    def __init__(self, model: Any, estimates: Estimates, backend: str) -> None:
+    def __init__(self, model: "MNProbit", estimates: Estimates, backend: str) -> None:
         #: The MNProbit that was fitted.
         self.model = model
         #: "python", or the versions of R and of the package that was used.
@@ -248,30 +247,30 @@ class MNProbitResults(tables.Displayable):
         return MNProbitResults(self.model, replace(self._estimates, scale=scale), self.backend)
 
     def plot_coefficients(
-        self, terms: Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
-    ) -> Any:
+        self, terms: Sequence[str] | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Figure":
         """A figure of the coefficients and their intervals, by class."""
         return plots.coefficients(self.summary_frame(alpha), alpha, terms, ax)
 
     @serial_blas()
     def plot_effect(
-        self, term: str, *, alternative: Label = None, alpha: float = 0.05, ax: Any = None
-    ) -> Any:
+        self, term: str, *, alternative: Label = None, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Figure":
         """A figure of the average probabilities against one variable, with bands.
 
         For an attribute, only the value of `alternative` (by default the base) moves.
         """
         prediction.warn_if_too_diffuse(self._estimates)
-        return plots.effect(self._estimates, term, alternative, alpha, ax)
+        return curves.plot(self._estimates, term, alternative, alpha, ax)
 
     @serial_blas()
-    def plot_trace(self, *, ax: Any = None) -> Any:
+    def plot_trace(self, *, ax: "plots.Panels" = None) -> "Figure":
         """A figure of the draws in order. `ax` may be several axes, one for each coefficient."""
         return plots.traces(self._estimates, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the columns that it used, for `mnpbridge.load`."""
-        storage.save(path, self._estimates, self.backend)
+        document.save(path, self._estimates, self.backend)
 
     @serial_blas()
     def to_arviz(self, log_likelihood: bool = False) -> Any:

@@ -16,8 +16,8 @@ from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.orthant import batch, quadrature
+from mnpbridge.posteriors.parameter_cloud import Cloud
 from mnpbridge.problem.contrasts import Contrasts
-from mnpbridge.results.cloud import Cloud
 
 #: The numbers of points to try for each draw.
 POINTS = (64, 512, 4096)

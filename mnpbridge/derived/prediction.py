@@ -12,9 +12,9 @@ from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import NewCases
 from mnpbridge.data.design import Design
-from mnpbridge.results import intervals, probabilities
-from mnpbridge.results.cloud import Spread
-from mnpbridge.results.estimates import Estimates
+from mnpbridge.derived import probabilities, probability_intervals
+from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.parameter_cloud import Spread
 from mnpbridge.threads import parallel
 
 # Fewer skewed cases than this share do not move an average.
@@ -52,7 +52,9 @@ class Prediction:
         values = np.full((len(index), len(Spread._fields), len(classes)), np.nan)
         if complete.any():
             with parallel.serial_blas():
-                values[complete] = intervals.of_probabilities(self._estimates, design, alpha)
+                values[complete] = probability_intervals.of_probabilities(
+                    self._estimates, design, alpha
+                )
         frames = [pd.DataFrame(part, index, classes) for part in values.swapaxes(0, 1)]
         return pd.concat(frames, axis=1, keys=Spread._fields, names=["statistic", "alternative"])
 

@@ -1,22 +1,47 @@
 """Average probabilities as one variable runs through its values."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mnpbridge.core import checks, progress
 from mnpbridge.core.types import Array
+from mnpbridge.data.columns import Label
 from mnpbridge.data.design import Design
-from mnpbridge.results import changes, probabilities, summands
-from mnpbridge.results.averages import Averager, Quantity
-from mnpbridge.results.cloud import probit_spread
-from mnpbridge.results.estimates import Estimates
+from mnpbridge.derived import probabilities, table_variables
+from mnpbridge.derived.effects import summands
+from mnpbridge.derived.effects.averages import Averager, Quantity
+from mnpbridge.display import plots
+from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.parameter_cloud import probit_spread
 from mnpbridge.threads import parallel
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_GRID = 25
 # With more cases, a sample is the faster way to the same accuracy.
 _FEW_CASES = 200
 # Below this, an average has lost digits, or soon will.
 _TINY = 1e-250
+
+
+def plot(
+    estimates: Estimates, name: str, alternative: Label, alpha: float, ax: "Axes | None"
+) -> "Figure":
+    """The figure for a variable, over the range or the levels that it has in the data."""
+    data = estimates.spec.data
+    variable = table_variables.find(table_variables.variables_of(data), name)
+    moved, values, axis = None, data.table.column(name), name
+    if variable.is_attribute:
+        label = data.classes[data.coefficients.base] if alternative is None else alternative
+        checks.one_of("alternative", label, data.classes)
+        moved = data.classes.index(label)
+        values, axis = values[moved :: len(data.classes)], f"{name} of {label}"
+    grid = variable.levels or np.linspace(np.nanmin(values), np.nanmax(values), _GRID)
+    found = along(estimates, name, grid, moved, alpha)
+    return plots.curves(found, grid, axis, data.response, data.classes, alpha, ax)
 
 
 def along(
@@ -32,7 +57,7 @@ def along(
     def spread(value: Any) -> Array:
         def design(rows: Array | slice) -> Design:
             table = data.table.take(rows)
-            return data.encode(changes.set_to(data, table, name, value, alternative))
+            return data.encode(table_variables.set_to(data, table, name, value, alternative))
 
         def average(unit: Array | float) -> Array:
             scaled = Quantity(

@@ -11,9 +11,9 @@ from mnpbridge.data import syntax
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.design import Design
 from mnpbridge.data.table import Table
-from mnpbridge.results import changes, derivatives, levels
-from mnpbridge.results.changes import Variable
-from mnpbridge.results.ratios import Linear
+from mnpbridge.derived import reference_levels, table_variables, term_slopes
+from mnpbridge.derived.table_variables import Variable
+from mnpbridge.derived.wtp.ratios import Linear
 
 
 class Point(NamedTuple):
@@ -31,7 +31,7 @@ class Tradeoffs:
 
     def __init__(self, data: ChoiceData, price: str) -> None:
         self.data, self.layout, self.price = data, data.coefficients, price
-        self.known = changes.variables_of(data)
+        self.known = table_variables.variables_of(data)
         self.attribute_terms = [*self.layout.shared_terms, *self.layout.specific_terms]
         self.held = {
             term: _variables_in(term, data.variables)
@@ -50,10 +50,10 @@ class Tradeoffs:
 
     def point(self, at: Any, pooled: bool) -> Point:
         """For `at`, as in `changes.reference_cases`."""
-        table, weights = changes.reference_cases(self.data, self.known, at, pooled)
+        table, weights = table_variables.reference_cases(self.data, self.known, at, pooled)
         if self.variable is None:
             return Point(table, weights, None, {})
-        price = derivatives.term_slopes(self.data, table, self.variable)
+        price = term_slopes.term_slopes(self.data, table, self.variable)
         if not len(price.columns):
             raise DataError(
                 f"Utility's derivative in {self.price!r} is zero here, as it is for a variable "
@@ -143,7 +143,7 @@ class Tradeoffs:
         if terms == [name] or not (name in terms or variable.is_attribute):
             return {}
         try:
-            slopes = derivatives.term_slopes(self.data, table, variable)
+            slopes = term_slopes.term_slopes(self.data, table, variable)
         except DataError:
             if name in terms:
                 raise
@@ -154,11 +154,11 @@ class Tradeoffs:
         self, variable: Variable, table: Table, mains: list[str]
     ) -> dict[str, Design]:
         """Each under the name of its level's dummy, where it has one."""
-        data, reference, found = self.data, levels.reference(self.data, variable), {}
-        base = data.encode(changes.set_to(data, table, variable.name, reference))
+        data, reference, found = self.data, reference_levels.reference(self.data, variable), {}
+        base = data.encode(table_variables.set_to(data, table, variable.name, reference))
         names = np.array([*self.layout.case_terms, *self.attribute_terms])
         for level in (level for level in variable.levels if level != reference):
-            new = data.encode(changes.set_to(data, table, variable.name, level))
+            new = data.encode(table_variables.set_to(data, table, variable.name, level))
             change = Design(
                 new.case - base.case, new.shared - base.shared, new.specific - base.specific, None
             )

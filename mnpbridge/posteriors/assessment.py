@@ -7,7 +7,7 @@ import numpy as np
 from mnpbridge.core.types import Array
 from mnpbridge.inference import ep
 from mnpbridge.inference.posterior import Posterior
-from mnpbridge.results.estimates import Estimates
+from mnpbridge.posteriors.estimates import Estimates
 
 # What `fit` promises, 5% of an SD and 0.05 SD in a mean, less a little for the judge's own error.
 _SD_LIMIT, _MEAN_LIMIT = 0.045, 0.045

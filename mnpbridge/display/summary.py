@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mnpbridge.display import tables
 from mnpbridge.numerics import chains
+from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.problem.error_cov import independent
-from mnpbridge.results import tables
-from mnpbridge.results.estimates import Estimates
 
 _NAMES = {
     "exact": "exact draws",

@@ -3,19 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from mnpbridge.core.errors import AccuracyWarning, DataError, warn
 from mnpbridge.core.types import Array
+from mnpbridge.display import tables
 from mnpbridge.inference import ep, evidence
 from mnpbridge.inference.ep import leave_one_out, self_check
 from mnpbridge.inference.posterior import Posterior
-from mnpbridge.results import tables
-from mnpbridge.results.estimates import Estimates
+from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.threads.parallel import serial_blas
+
+if TYPE_CHECKING:
+    from mnpbridge.results import MNProbitResults
 
 _EVIDENCE_ERROR = 0.15
 
@@ -106,7 +109,7 @@ class Criteria:
         return LeaveOneOut(pointwise, data.weights.copy(), method)
 
 
-def compare(fits: Mapping[Any, Any]) -> pd.DataFrame:
+def compare(fits: Mapping[Any, "MNProbitResults"]) -> pd.DataFrame:
     """Bayesian fits of the same cases side by side, with the best predictor first.
 
     `log_bayes_factor` and `bayes_factor` are against the highest evidence, and `elpd_diff` and

@@ -15,10 +15,10 @@ import numpy as np
 from mnpbridge.core import progress
 from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
-from mnpbridge.results import probabilities, simulation
-from mnpbridge.results.estimates import Estimates
-from mnpbridge.results.simulation import Expansion, Points
-from mnpbridge.results.summands import Summand
+from mnpbridge.derived import probabilities, simulation_noise
+from mnpbridge.derived.effects.summands import Summand
+from mnpbridge.derived.simulation_noise import Expansion, Points
+from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.threads import parallel
 
 _GROUPS, _FIRST_SAMPLE = 8, 128
@@ -89,7 +89,7 @@ class Averager:
 
     def warn_if_rough(self, what: str) -> None:
         """Warn if any average so far has missed the tolerances by much."""
-        simulation.warn_of_noise(what, self._noise)
+        simulation_noise.warn_of_noise(what, self._noise)
         if self._error > _WARN_AT:
             warn(
                 f"The SDs and intervals of {what} rest on a sample of the cases, and even the "
@@ -106,7 +106,7 @@ class Averager:
 
     def _points(self, cases: Array) -> Points:
         """Cases have their own points, so errors cancel unless a case stands for many."""
-        return Points(simulation.points_for(self.counts[cases].max()), cases)
+        return Points(simulation_noise.points_for(self.counts[cases].max()), cases)
 
     def _survey(self, quantity: Quantity) -> _Survey:
         count, classes = self.shares.shape
@@ -160,7 +160,7 @@ class Averager:
         count, (first, *_) = len(self.shares), surveys.values()
         influences, needs = self._influences(list(surveys.values())), np.ones(self.shares.shape[1])
         most = max(_MOST_SECONDS / (2 * self.seconds * len(surveys)), _MOST_CASES)
-        size, efforts = min(_FIRST_SAMPLE, most), list(simulation.POINTS)
+        size, efforts = min(_FIRST_SAMPLE, most), list(simulation_noise.POINTS)
         while True:
             # The classes that the last sample served worst count most. Influence is only a guess,
             # so every case keeps a chance.
@@ -174,7 +174,11 @@ class Averager:
                 linear, self._remainders(surveys, sample, len(linear), Points(efforts[0]))
             )
             noise = self._noise_of(surveys, sample, efforts[0], values.std(axis=0))
-            if noise > simulation.QUIET and len(efforts) > 1 and 8 * len(sample.cases) <= most:
+            if (
+                noise > simulation_noise.QUIET
+                and len(efforts) > 1
+                and 8 * len(sample.cases) <= most
+            ):
                 most, efforts = most / 8, efforts[1:]
                 continue
             if (errors := float(by_class.max())) <= 1 or size >= most:
@@ -191,7 +195,7 @@ class Averager:
     ) -> float:
         if not self.expansion.is_simulated:
             return 0.0
-        draws = min(simulation.TRIAL_DRAWS, len(self.cloud))
+        draws = min(simulation_noise.TRIAL_DRAWS, len(self.cloud))
         factors = np.where(sample.groups < 0, 1.0, sample.factors / _GROUPS)
         whole = _Sample(sample.cases, factors, np.full(len(factors), -1))
 

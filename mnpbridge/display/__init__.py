@@ -1,0 +1,1 @@
+"""How numbers are shown: tables, the summary and figures."""

@@ -1,0 +1,1 @@
+"""What a fit is: the kinds of posterior, and their estimates of the coefficients."""

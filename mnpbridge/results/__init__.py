@@ -1,1 +1,0 @@
-"""Labels, summaries, prediction, effects, comparison, plots, storage and exports."""

@@ -1,0 +1,1 @@
+"""How a fit leaves the process: files, pickles, ArviZ and coda."""
