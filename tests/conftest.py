@@ -43,4 +43,4 @@ def pytest_terminal_summary(terminalreporter, config):
         heading = ["quantity (worst entry)", "Python", "R", "difference", "tolerance", "verdict"]
         cells = [[row.quantity, *map(tables.number, row[1:5]), row.verdict] for row in rows]
         terminalreporter.section("Python against the recordings of r_reference")
-        terminalreporter.write_line(tables.Table([heading, *cells], "lrrrrr").as_text())
+        terminalreporter.write_line(tables.TextTable([heading, *cells], "lrrrrr").as_text())

@@ -9,7 +9,7 @@ from mnpbridge.core.errors import DataError, DataWarning, listing, show, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import collinear, lookalikes, syntax
 from mnpbridge.data.choices import ChoiceData
-from mnpbridge.data.spread import within_case_deviations
+from mnpbridge.data.column_stats import within_case_deviations
 
 _OUTLIER_SDS = 20
 
@@ -35,7 +35,7 @@ def audit(data: ChoiceData) -> None:
             "them.",
             DataWarning,
         )
-    varying = np.flatnonzero(data.case_spread.sd > 0)
+    varying = np.flatnonzero(data.case_stats.sd > 0)
     if len(varying) < min(len(data.design) - 1, collinear.MOST_CHECKED):
         _warn_of_outliers(data, varying)
 
@@ -127,7 +127,7 @@ def _warn_of_added_booleans(data: ChoiceData) -> None:
 def _warn_of_outliers(data: ChoiceData, varying: Array) -> None:
     """Measured against the other cases, since an outlier inflates the SD of all."""
     count, found = data.weights.sum(), []
-    mean, sd, lowest, highest = data.case_spread
+    mean, sd, lowest, highest = data.case_stats
     for j in varying if count >= 10 else []:
         column = data.design.case[:, j]
         farthest = highest[j] if highest[j] - mean[j] >= mean[j] - lowest[j] else lowest[j]

@@ -10,13 +10,13 @@ import pandas as pd
 from mnpbridge.core.errors import DataError, DataWarning, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import columns, frames, wide_names
+from mnpbridge.data.column_stats import ColumnStats, column_stats, cross_products
 from mnpbridge.data.columns import Label
 from mnpbridge.data.design import Coefficients, Design, matching_terms
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.r_objects import from_r
-from mnpbridge.data.spread import Spread, cross_products, spread
-from mnpbridge.data.table import Table, Variable
+from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.data.wide_names import Implied
 
 
@@ -35,7 +35,7 @@ class ChoiceData:
     formula: str | None
     response: str
     layout: Layout
-    variables: dict[str, Variable]
+    variables: dict[str, ColumnKind]
     encoder: Encoder
     table: Table
     design: Design
@@ -60,14 +60,14 @@ class ChoiceData:
         return columns.label_index(self.classes)
 
     @cached_property
-    def case_spread(self) -> Spread:
+    def case_stats(self) -> ColumnStats:
         """That of the case covariates' terms."""
-        return spread(self.design.case, self.weights)
+        return column_stats(self.design.case, self.weights)
 
     @cached_property
     def case_products(self) -> Array:
         """The weighted cross-products of those terms, about their means."""
-        return cross_products(self.design.case, self.weights, self.case_spread.mean)
+        return cross_products(self.design.case, self.weights, self.case_stats.mean)
 
     def encode(self, table: Table) -> Design:
         """The design of complete cases, with the levels and transforms of the fitted ones."""

@@ -13,8 +13,8 @@ from scipy import linalg
 from mnpbridge.core.errors import listing
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
+from mnpbridge.data.column_stats import column_stats, cross_products, within_case_deviations
 from mnpbridge.data.design import Coefficients, Design
-from mnpbridge.data.spread import cross_products, spread, within_case_deviations
 
 #: Beyond this many terms or coefficients, the search would cost as much as the fit.
 MOST_CHECKED = 1000
@@ -41,7 +41,7 @@ class Collinear(NamedTuple):
 
 def intercept_and_idle(data: ChoiceData) -> tuple[Array, Array]:
     """Among the constant case terms, the position of the intercept, if any, and the others'."""
-    mean, sd, _, _ = data.case_spread
+    mean, sd, _, _ = data.case_stats
     constant = np.flatnonzero(sd == 0)
     intercept = constant[mean[constant] != 0][:1]
     return intercept, np.setdiff1d(constant, intercept)
@@ -60,7 +60,7 @@ def find(data: ChoiceData, tolerance: float = 1e-11) -> Collinear:
 
 def _among_case_terms(data: ChoiceData, tolerance: float) -> list[str]:
     names, matrix = data.coefficients.case_terms, data.design.case
-    mean, sd, _, _ = data.case_spread
+    mean, sd, _, _ = data.case_stats
     varying = np.flatnonzero(sd > 0)
     if not 1 < len(varying) < min(len(matrix) - 1, MOST_CHECKED):
         return []
@@ -115,15 +115,17 @@ class _Standardised:
     ) -> "_Standardised":
         design, offered, weights = data.design, data.design.offered(), data.weights
         mean, sd = np.zeros((2, layout.size))
-        mean[layout.case_at] = data.case_spread.mean[kept]
-        sd[layout.case_at] = data.case_spread.sd[kept]
+        mean[layout.case_at] = data.case_stats.mean[kept]
+        sd[layout.case_at] = data.case_stats.sd[kept]
         if layout.shared_terms:
             deviations = within_case_deviations(design.shared, offered)
             squares = np.einsum("nlk,nlk->nk", deviations, deviations)
             sd[layout.shared_at] = np.sqrt(weights @ squares / weights.sum())
         for alternative, at in enumerate(layout.specific_at):
             if len(at) and (cases := offered[:, alternative]).any():
-                mean[at], sd[at], _, _ = spread(design.specific[cases, alternative], weights[cases])
+                mean[at], sd[at], _, _ = column_stats(
+                    design.specific[cases, alternative], weights[cases]
+                )
         constants = layout.case_at[:, np.isin(kept, intercept)]
         centre = mean.copy() if constants.size else np.zeros(layout.size)
         centre[constants] = 0.0

@@ -18,7 +18,7 @@ from mnpbridge.data.design import Coefficients
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout, LongRows, Rows
 from mnpbridge.data.r_objects import from_r
-from mnpbridge.data.table import Table, Variable, positions_among
+from mnpbridge.data.table import ColumnKind, Table, positions_among
 from mnpbridge.data.wide_names import Implied
 from mnpbridge.threads import parallel
 
@@ -340,7 +340,7 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
     return data
 
 
-def _fix_levels(table: Table, booleans: list[str]) -> tuple[Table, dict[str, Variable]]:
+def _fix_levels(table: Table, booleans: list[str]) -> tuple[Table, dict[str, ColumnKind]]:
     """Blank what is not on offer, keep the levels that occur, and record each variable's kind."""
     for column in table.attributes.values():
         column[~table.available.ravel()] = np.nan
@@ -353,7 +353,7 @@ def _fix_levels(table: Table, booleans: list[str]) -> tuple[Table, dict[str, Var
         if isinstance(column, pd.Categorical):
             changed[name] = columns.without_unused(column)
             levels = tuple(columns.plain_label(level) for level in changed[name].categories)
-            variables[name] = Variable("factor", levels)
+            variables[name] = ColumnKind("factor", levels)
         else:
-            variables[name] = Variable("boolean" if name in booleans else "number")
+            variables[name] = ColumnKind("boolean" if name in booleans else "number")
     return table.with_columns(changed), variables

@@ -78,7 +78,7 @@ def _copied(columns: dict[str, Column]) -> dict[str, Column]:
     return {name: copies[name] if name in copies else x.copy() for name, x in columns.items()}
 
 
-class Variable(NamedTuple):
+class ColumnKind(NamedTuple):
     """What a column was when the model was made."""
 
     kind: str  # "number", "boolean" or "factor"

@@ -60,14 +60,14 @@ def report(
 ) -> tables.Report:
     """`fit_rows` are the header's measures of fit."""
     spec, posterior, data = estimates.spec, estimates.posterior, estimates.spec.data
-    blocks, notes = tables.blocks(
+    body, notes = tables.by_alternative(
         coefficient_frame(estimates, alpha), alpha, estimates.is_mle, max_rows
     )
     is_identity = np.array_equal(spec.error_cov, independent(len(spec.error_cov)))
     errors = "estimated" if spec.estimates_cov else "independent" if is_identity else "known"
     if spec.estimates_cov:
         frame = covariance_frame(estimates, alpha)
-        blocks.append(tables.block("Error covariance", frame, alpha, estimates.is_mle))
+        body.append(tables.of_estimates("Error covariance", frame, alpha, estimates.is_mle))
     left = [
         ("Dep. Variable", data.response),
         ("Method", _NAMES[posterior.method]),
@@ -88,7 +88,7 @@ def report(
             left + header[len(header) - spare // 2 :] + header[len(left) : len(header) - spare // 2]
         )
     return tables.Report(
-        "Multinomial Probit Regression Results", header, blocks, _notes(estimates) + notes
+        "Multinomial Probit Regression Results", header, body, _notes(estimates) + notes
     )
 
 

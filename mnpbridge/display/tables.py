@@ -39,7 +39,7 @@ def number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
 
 
-class Table(SimpleTable):
+class TextTable(SimpleTable):
     """Rows of text. The first row is the heading, unless `headed` is false."""
 
     def __init__(self, rows: Sequence[Sequence[str]], aligns: str, headed: bool = True) -> None:
@@ -50,7 +50,7 @@ class Table(SimpleTable):
         super().__init__([row[1:] for row in body], heading, [row[0] for row in body])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self.rows, self.aligns, self.headed)
+        return TextTable, (self.rows, self.aligns, self.headed)
 
     def widths(self) -> Any:
         """The least width of each column in plain text."""
@@ -120,7 +120,7 @@ class Report(Summary):
         self,
         title: str,
         header: Sequence[tuple[str, str]],
-        tables: Sequence[Table],
+        tables: Sequence[TextTable],
         notes: Sequence[str],
     ) -> None:
         super().__init__()
@@ -128,7 +128,7 @@ class Report(Summary):
         cells = [[f"{name}:", value] for name, value in header] + [["", ""]]
         rows = [cells[i] + cells[half + i] for i in range(half)]
         self.title, self.notes = title, list(notes)
-        self.tables = [Table(rows, "lrlr", headed=False), *tables]
+        self.tables = [TextTable(rows, "lrlr", headed=False), *tables]
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         """Add notes."""
@@ -187,7 +187,7 @@ class Displayable(ABC):
         return self.summary().as_html()
 
 
-def block(name: str, frame: pd.DataFrame, alpha: float, is_mle: bool) -> Table:
+def of_estimates(name: str, frame: pd.DataFrame, alpha: float, is_mle: bool) -> TextTable:
     """Estimates, under headings like statsmodels'."""
     low, high = checks.tail_levels(alpha)
     headings = {"lower": f"[{low:g}", "upper": f"{high:g}]", "rhat": "R-hat", "p_value": "P>|z|"}
@@ -202,12 +202,12 @@ def block(name: str, frame: pd.DataFrame, alpha: float, is_mle: bool) -> Table:
         for label, values in zip(frame.index, frame.to_numpy(), strict=True)
     ]
     heading = [name, *(headings.get(column, column) for column in frame.columns)]
-    return Table([heading, *rows], "l" + "r" * frame.shape[1])
+    return TextTable([heading, *rows], "l" + "r" * frame.shape[1])
 
 
-def blocks(
+def by_alternative(
     frame: pd.DataFrame, alpha: float, is_mle: bool, max_rows: int = MAX_ROWS
-) -> tuple[list[Table], list[str]]:
+) -> tuple[list[TextTable], list[str]]:
     """A table for each alternative, and a note if rows were left out."""
     index: Any = frame.index
     codes = pd.unique(index.codes[0])
@@ -217,7 +217,7 @@ def blocks(
         part = frame[index.codes[0] == code].droplevel(0)
         clarity = np.abs(part.iloc[:, 0] / (part["upper"] - part["lower"])).to_numpy()
         part = part.iloc[np.sort(np.argsort(-clarity, kind="stable")[:each])]
-        tables.append(block(str(index.levels[0][code]), part, alpha, is_mle))
+        tables.append(of_estimates(str(index.levels[0][code]), part, alpha, is_mle))
         shown += len(part)
     note = (
         f"Of {len(frame):,} rows, the {shown} furthest from zero for their uncertainty are shown. "

@@ -25,7 +25,7 @@ _MOST_REPORTED = 1000
 
 
 @dataclass(frozen=True)
-class Block:
+class PriorBlock:
     """β[at] = mix Θ rootᵀ, where Θ has independent standard normal entries a priori."""
 
     at: Array  # (J, p) positions in β
@@ -64,7 +64,7 @@ class Block:
         assert self.rotation is not None
         return rows - np.tensordot(np.tensordot(rows, self.rotation, 1), self.rotation.T, 1)
 
-    def rotated_for(self, matrix: Array, gram_of: Callable[[Any], Array]) -> "Block":
+    def rotated_for(self, matrix: Array, gram_of: Callable[[Any], Array]) -> "PriorBlock":
         """This block with a rotation that suits the design `matrix` (rows, p).
 
         `gram_of(root)` gives the cross-products of the columns of `matrix @ root`.
@@ -91,10 +91,10 @@ class Basis:
     """A Gaussian prior, as a block of case covariates and a block (J = 1) of all the rest."""
 
     mean: Array  # (Q,)
-    case: Block
-    rest: Block
+    case: PriorBlock
+    rest: PriorBlock
 
-    def _parts(self) -> list[tuple[Block, slice]]:
+    def _parts(self) -> list[tuple[PriorBlock, slice]]:
         split = self.case.size
         return [(self.case, slice(split)), (self.rest, slice(split, None))]
 
@@ -104,7 +104,7 @@ class Basis:
         rows = dense.reshape(len(dense) * dense.shape[1], -1)
 
         def case_gram(root: Any) -> Array:
-            centre = data.case_spread.mean @ root
+            centre = data.case_stats.mean @ root
             about_centre = (data.case_products @ root).T @ root
             return about_centre + data.weights.sum() * np.outer(centre, centre)
 

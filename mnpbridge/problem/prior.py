@@ -13,11 +13,11 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggestion, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
+from mnpbridge.data.column_stats import column_stats, within_case_deviations
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.r_objects import coefficients_from_r
-from mnpbridge.data.spread import spread, within_case_deviations
 from mnpbridge.numerics import covariances
-from mnpbridge.problem.basis import Basis, Block
+from mnpbridge.problem.basis import Basis, PriorBlock
 
 #: The default prior's SD for a contrast of two classes, per SD of a covariate.
 DEFAULT_SCALE = 2.5
@@ -64,13 +64,13 @@ def default_basis(data: ChoiceData) -> Basis:
     """Independent N(0, 2.5²/2) for all L classes, on centred terms of unit SD."""
     layout, design, sd_each = data.coefficients, data.design, DEFAULT_SCALE / math.sqrt(2)
     mix = np.linalg.cholesky(np.eye(len(layout.others)) + 1.0)
-    mean, sd, _, _ = data.case_spread
+    mean, sd, _, _ = data.case_stats
     intercept = np.flatnonzero((sd == 0) & (mean != 0))[:1]
     scale = sd_each / _units(mean, sd, centred=bool(len(intercept)))
     root = sparse.diags_array(scale).tolil()
     for j in intercept:
         root[[j], :] = np.where(np.arange(len(mean)) == j, scale, -scale * mean / mean[j])
-    case = Block(layout.case_at, mix, root.tocsr())
+    case = PriorBlock(layout.case_at, mix, root.tocsr())
     offered = design.offered()
     shared_scale = np.zeros(0)
     if layout.shared_terms:
@@ -87,7 +87,7 @@ def default_basis(data: ChoiceData) -> Basis:
     full[layout.shared_at, layout.shared_at] = shared_scale
     for alternative, at in enumerate(layout.specific_at):
         cases = offered[:, alternative] if offered[:, alternative].any() else slice(None)
-        centre, width, _, _ = spread(design.specific[cases, alternative], data.weights[cases])
+        centre, width, _, _ = column_stats(design.specific[cases, alternative], data.weights[cases])
         scale = sd_each / _units(centre, width, centred=bool(len(intercept)))
         full[at, at] = scale
         gain = (layout.others == alternative).astype(float) - (alternative == layout.base)
@@ -117,14 +117,14 @@ def _given_basis(prior: Prior, layout: Coefficients) -> Basis:
     if (by_class != by_class[0]).any():
         return _unstructured(mean, _diagonal(scale), layout)
     rest = np.concatenate([layout.specific_at.ravel(), layout.shared_at])
-    case = Block(layout.case_at, np.eye(len(by_class)), _diagonal(by_class[0]))
+    case = PriorBlock(layout.case_at, np.eye(len(by_class)), _diagonal(by_class[0]))
     return Basis(mean, case, _dense(rest, _diagonal(scale[rest])))
 
 
 def _warn_if_dominant(scale: float, data: ChoiceData) -> None:
     """Warn where a term's units or origin turn N(0, scale²) into a tight prior."""
     layout, design = data.coefficients, data.design
-    mean, sd, _, _ = data.case_spread
+    mean, sd, _, _ = data.case_stats
     # A slope on a term far from zero needs a large intercept, which the prior forbids too.
     reach = [sd / np.maximum(np.abs(mean), 1.0)]
     for attributes in (design.shared, design.specific):
@@ -154,12 +154,12 @@ def _diagonal(values: Array) -> Any:
     return sparse.csr_array((values, (places, places)), shape=(len(values), len(values)))
 
 
-def _dense(positions: Array, root: Any) -> Block:
-    return Block(positions[None], np.eye(1), root)
+def _dense(positions: Array, root: Any) -> PriorBlock:
+    return PriorBlock(positions[None], np.eye(1), root)
 
 
 def _unstructured(mean: Array, root: Any, layout: Coefficients) -> Basis:
-    empty = Block(layout.case_at[:, :0], np.eye(len(layout.others)), _diagonal(np.zeros(0)))
+    empty = PriorBlock(layout.case_at[:, :0], np.eye(len(layout.others)), _diagonal(np.zeros(0)))
     return Basis(mean, empty, _dense(np.arange(layout.size), root))
 
 

@@ -13,8 +13,8 @@ from scipy import linalg, sparse
 
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
-from mnpbridge.data.spread import within_case_deviations
-from mnpbridge.problem.basis import Basis, Block
+from mnpbridge.data.column_stats import within_case_deviations
+from mnpbridge.problem.basis import Basis, PriorBlock
 from mnpbridge.problem.prior import default_basis
 
 _MOST_TERMS = 2000
@@ -130,7 +130,7 @@ def _whitening(gram: Array) -> Array:
     return scale[:, None] * vectors[:, kept] / np.sqrt(squares[kept])
 
 
-def _projection(block: Block, constants: list[tuple[Array, Array]]) -> Any:
+def _projection(block: PriorBlock, constants: list[tuple[Array, Array]]) -> Any:
     """Centring lets a slope move the intercept, but never the reverse; so the diagonal suffices."""
     place, diagonal = {at: j for j, at in enumerate(block.at[0].tolist())}, block.root.diagonal()
     own = [

@@ -16,10 +16,10 @@ from mnpbridge.data.columns import Column, label_index, plain_label
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.data.encoder import Encoder, pack_context
 from mnpbridge.data.layouts import Layout
-from mnpbridge.data.table import Table, Variable
+from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.inference.posterior import Posterior
 from mnpbridge.posteriors.estimates import Estimates
-from mnpbridge.problem.basis import Basis, Block
+from mnpbridge.problem.basis import Basis, PriorBlock
 from mnpbridge.problem.specification import Specification
 from mnpbridge.storage import archive
 
@@ -69,14 +69,14 @@ def _fields(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
-def _pack_block(block: Block) -> dict[str, Any]:
+def _pack_block(block: PriorBlock) -> dict[str, Any]:
     return _fields(block) | {"root": [block.root.data, block.root.indices, block.root.indptr]}
 
 
-def _unpack_block(saved: dict[str, Any]) -> Block:
+def _unpack_block(saved: dict[str, Any]) -> PriorBlock:
     root = sparse.csr_array(tuple(saved["root"]), shape=(saved["at"].shape[1],) * 2)
     root.check_format()
-    return Block(**saved | {"root": root})
+    return PriorBlock(**saved | {"root": root})
 
 
 def _pack_data(data: ChoiceData) -> dict[str, Any]:
@@ -109,11 +109,11 @@ def _pack_data(data: ChoiceData) -> dict[str, Any]:
 
 
 def _unpack_data(saved: dict[str, Any], scope: Mapping[str, Any]) -> ChoiceData:
-    variables: dict[str, Variable] = {}
+    variables: dict[str, ColumnKind] = {}
     columns: dict[str, dict[str, Column]] = {"covariates": {}, "attributes": {}}
     for each in saved["variables"]:
         place = "attributes" if each["is_attribute"] else "covariates"
-        variable = variables[each["name"]] = Variable(each["kind"], tuple(each["levels"]))
+        variable = variables[each["name"]] = ColumnKind(each["kind"], tuple(each["levels"]))
         values = saved["columns"][place][len(columns[place])]
         if variable.kind == "factor":
             values = pd.Categorical.from_codes(values.astype(int), label_index(variable.levels))

@@ -62,7 +62,7 @@ class ValidationReport(tables.Displayable):
         """What was checked, then each section's closest calls, with the times and versions."""
         sections, notes = self._sections, list(self._notes)
         overview = [["Section", "cases", "coefficients", "checks", "result"]]
-        blocks = []
+        body = []
         for section in sections:
             outcome = _outcome(Counter(row.verdict for row in section.rows))
             covered = _share([section.cases]), _share([section.coefficients])
@@ -72,7 +72,7 @@ class ValidationReport(tables.Displayable):
                 [row.quantity, *map(tables.number, row[1:5]), row.verdict]
                 for row in _closest(section.rows)
             ]
-            blocks.append(tables.Table([heading, *rows], "lrrrrr"))
+            body.append(tables.TextTable([heading, *rows], "lrrrrr"))
             times = ", ".join(
                 f"{side} {seconds:.2g} s" for side, seconds in section.seconds.items()
             )
@@ -84,8 +84,8 @@ class ValidationReport(tables.Displayable):
                 f"A table shows the {_MOST_ROWS} checks that are furthest off for their tolerance. "
                 "summary_frame() has them all."
             )
-        blocks.insert(0, tables.Table(overview, "lrrrr"))
-        return tables.Report("Python against R", self._header(), blocks, notes)
+        body.insert(0, tables.TextTable(overview, "lrrrr"))
+        return tables.Report("Python against R", self._header(), body, notes)
 
     def _header(self) -> list[tuple[str, str]]:
         counts, outcome = self.verdicts, _outcome(self.verdicts)

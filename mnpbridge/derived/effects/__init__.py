@@ -62,9 +62,11 @@ class MarginalEffects(tables.Displayable):
         return pd.DataFrame(self._cloud.spread(self._values, alpha)._asdict(), self._index)
 
     def summary(self, alpha: float = 0.05) -> tables.Report:
-        """A block for each class."""
-        blocks, notes = tables.blocks(self.summary_frame(alpha), alpha, bool(self._cloud.step))
-        return tables.Report("Marginal Effects", self._header, blocks, [*self._notes, *notes])
+        """A table for each class."""
+        body, notes = tables.by_alternative(
+            self.summary_frame(alpha), alpha, bool(self._cloud.step)
+        )
+        return tables.Report("Marginal Effects", self._header, body, [*self._notes, *notes])
 
 
 def marginal_effects(

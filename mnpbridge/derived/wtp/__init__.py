@@ -38,11 +38,11 @@ class WillingnessToPay(tables.Displayable):
         return pd.DataFrame({"median": self._centre, "lower": lower, "upper": upper}, self._index)
 
     def summary(self, alpha: float = 0.05) -> tables.Report:
-        """A block for each class, and one for the shared terms."""
-        blocks, notes = tables.blocks(self.summary_frame(alpha), alpha, is_mle=False)
+        """A table for each class, and one for the shared terms."""
+        body, notes = tables.by_alternative(self.summary_frame(alpha), alpha, is_mle=False)
         meaning = f"Each value is the rise in {self._price} that offsets one more unit of the term."
         header = [("Price", self._price), ("At", self._place)]
-        return tables.Report("Willingness to Pay", header, blocks, [meaning, *self._notes, *notes])
+        return tables.Report("Willingness to Pay", header, body, [meaning, *self._notes, *notes])
 
 
 def willingness_to_pay(estimates: Estimates, price: str, at: Any) -> WillingnessToPay:

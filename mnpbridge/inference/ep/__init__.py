@@ -37,7 +37,7 @@ class _Sites:
     leverage: Array  # (n,) how much the site shrinks the log volume of its cavity
 
 
-class _Gaussian(NamedTuple):
+class _Natural(NamedTuple):
     precision: Array
     linear: Array
     mean: Array
@@ -63,7 +63,7 @@ def approximate(problem: Problem, tol: float | None = None, maxiter: int = 500) 
 
 def checked(
     problem: Problem, tol: float | None = None, maxiter: int = 500
-) -> tuple[Posterior, cavity.Gaussian, self_check.Verdict]:
+) -> tuple[Posterior, cavity.Approximation, self_check.Verdict]:
     """`approximate`, with the sites and the verdict behind it."""
     found, gaussian = iterate(problem, tol, maxiter)
     verdict = self_check.check(gaussian)
@@ -80,7 +80,7 @@ def iterate(
     tol: float | None = None,
     maxiter: int = 500,
     start: tuple[Array, Array] | None = None,
-) -> tuple[Posterior, cavity.Gaussian]:
+) -> tuple[Posterior, cavity.Approximation]:
     """EP without its check, from scratch or from the sites `start`."""
     n, d, q = len(problem), problem.dim, problem.size
     tol = default_tolerance(problem) if tol is None else tol
@@ -105,7 +105,7 @@ def iterate(
         change = np.abs(update).max()
         step = _next_step(step, update, previous)
         # The sites are one step behind the last Gaussian, and are the factors of this one.
-        gaussian = cavity.Gaussian(problem, now.mean, now.cov, sites.precision, sites.linear)
+        gaussian = cavity.Approximation(problem, now.mean, now.cov, sites.precision, sites.linear)
         now, step = _damped(now, stretch, shift, step)
         previous = update
         if (change < tol and not is_rough) or iteration == maxiter:
@@ -132,9 +132,9 @@ def _start(problem: Problem) -> Array:
     return iterate(replace(few, keys=np.arange(len(few))), tol=0.3, maxiter=30)[0].mean
 
 
-def _gaussian(precision: Array, linear: Array) -> _Gaussian:
+def _gaussian(precision: Array, linear: Array) -> _Natural:
     cov, factor = invert(precision)
-    return _Gaussian(precision, linear, cov @ linear, cov, factor)
+    return _Natural(precision, linear, cov @ linear, cov, factor)
 
 
 def _next_step(step: float, update: Array, previous: Array | None) -> float:
@@ -145,7 +145,7 @@ def _next_step(step: float, update: Array, previous: Array | None) -> float:
     return float(np.clip(step / max(1 - ratio, 0.7), 0.05, 1.0))
 
 
-def _damped(now: _Gaussian, stretch: Array, shift: Array, step: float) -> tuple[_Gaussian, float]:
+def _damped(now: _Natural, stretch: Array, shift: Array, step: float) -> tuple[_Natural, float]:
     for _ in range(8):
         try:
             return _gaussian(now.precision + step * stretch, now.linear + step * shift), step

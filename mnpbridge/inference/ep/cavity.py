@@ -13,7 +13,7 @@ _NEAR_FACTOR = 0.15
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class Approximation:
     """EP's approximation of a problem, and the sites that it is the product of."""
 
     problem: Problem

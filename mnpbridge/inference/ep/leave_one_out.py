@@ -13,7 +13,7 @@ from mnpbridge.core import progress
 from mnpbridge.core.types import Array
 from mnpbridge.inference import ep, evidence
 from mnpbridge.inference.ep import cavity, self_check
-from mnpbridge.inference.ep.cavity import Gaussian
+from mnpbridge.inference.ep.cavity import Approximation
 from mnpbridge.inference.posterior import Posterior
 from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch
@@ -81,7 +81,7 @@ def _is_rough(found: Posterior, verdict: self_check.Verdict) -> bool:
     return not found.converged or verdict.sd_error > self_check.SD_LIMIT
 
 
-def _risks(fit: Gaussian, skewness: float) -> Array:
+def _risks(fit: Approximation, skewness: float) -> Array:
     """A bound on each cavity's error: the cubic term, over the distance that the case moves θ."""
 
     def part(some: Problem, cases: slice) -> tuple[list[Array]]:
@@ -96,7 +96,7 @@ def _risks(fit: Gaussian, skewness: float) -> Array:
     return skewness * np.maximum(np.concatenate(fit.problem.add_up(part)[0]), 0.0) ** 1.5 / 6
 
 
-def _without(fit: Gaussian, case: int) -> tuple[Problem, tuple[Array, Array]]:
+def _without(fit: Approximation, case: int) -> tuple[Problem, tuple[Array, Array]]:
     """The problem less one repeat of a case, and its sites."""
     weights = fit.problem.weights.copy()
     weights[case] -= 1

@@ -15,7 +15,7 @@ import numpy as np
 from mnpbridge.compiler import fused
 from mnpbridge.core.types import Array
 from mnpbridge.inference.ep import cavity
-from mnpbridge.inference.ep.cavity import Gaussian
+from mnpbridge.inference.ep.cavity import Approximation
 from mnpbridge.inference.ep.skewness import Cumulants, quantile
 from mnpbridge.problem.dual import Problem
 
@@ -104,7 +104,7 @@ class Verdict:
         )
 
 
-def check(fit: Gaussian) -> Verdict:
+def check(fit: Approximation) -> Verdict:
     """The verdict on a fit."""
     found, problem = bounds(fit), fit.problem
     if found.negligible():
@@ -124,7 +124,7 @@ def check(fit: Gaussian) -> Verdict:
     return Verdict(found, skewness[own], sd_errors[own], *worst)
 
 
-def bounds(fit: Gaussian, counted: Array | None = None) -> Bounds:
+def bounds(fit: Approximation, counted: Array | None = None) -> Bounds:
     """Of all sites, or of those that `counted` flags."""
     problem = fit.problem
     sharpness, own = np.empty((2, len(problem), problem.dim))
@@ -161,7 +161,7 @@ def _diagonals(
     return variance, wider, mean + offset, noise, own * variance
 
 
-def _suspects(fit: Gaussian, found: Bounds) -> Array:
+def _suspects(fit: Approximation, found: Bounds) -> Array:
     """Unit vectors: the bound's main axes, the most skewed sites' margins, and the mean itself."""
     own, count = found.own.ravel(), min(_DIRECTIONS, found.own.size)
     cases, rows = np.divmod(np.argpartition(own, -count)[-count:], fit.problem.dim)

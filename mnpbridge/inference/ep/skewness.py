@@ -12,7 +12,7 @@ import numpy as np
 
 from mnpbridge.core.types import Array
 from mnpbridge.inference.ep import cavity
-from mnpbridge.inference.ep.cavity import Gaussian
+from mnpbridge.inference.ep.cavity import Approximation
 from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch, quadrivariate
 from mnpbridge.threads import parallel
@@ -27,7 +27,7 @@ _LARGEST_TENSOR = 250
 class Cumulants:
     """K. Vectors are rows, in the coordinates ε."""
 
-    fit: Gaussian
+    fit: Approximation
 
     @cached_property
     def _size(self) -> int:

@@ -12,7 +12,7 @@ from scipy import linalg
 from mnpbridge.core.types import Array
 from mnpbridge.inference import mcmc
 from mnpbridge.inference.ep import self_check
-from mnpbridge.inference.ep.cavity import Gaussian
+from mnpbridge.inference.ep.cavity import Approximation
 from mnpbridge.inference.posterior import Posterior, Run
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.dual import Problem, invert
@@ -43,7 +43,7 @@ class Hybrid:
         return Posterior.from_draws("mcmc", draws, chains=found.chains, diagnostics=diagnostics)
 
 
-def split(fit: Gaussian, bounds: self_check.Bounds) -> Hybrid | None:
+def split(fit: Approximation, bounds: self_check.Bounds) -> Hybrid | None:
     """The smallest problem that leaves only Gaussian sites behind, unless that is most of it."""
     sharpness, weights = bounds.sharpness.max(axis=1), fit.problem.weights
     for limit in _SHARPEST_LEFT:
@@ -55,7 +55,7 @@ def split(fit: Gaussian, bounds: self_check.Bounds) -> Hybrid | None:
     return None
 
 
-def _given(fit: Gaussian, is_left: Array) -> Hybrid:
+def _given(fit: Approximation, is_left: Array) -> Hybrid:
     problem, few = fit.problem, fit.problem.take(np.flatnonzero(~is_left))
     cov, factor = invert(
         np.eye(problem.size) + problem.gram(fit.precision * is_left[:, None, None])

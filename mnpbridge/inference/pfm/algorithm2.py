@@ -20,7 +20,7 @@ from mnpbridge.orthant import quadrature
 from mnpbridge.orthant.batch import Batch, Moments
 
 
-class _Blocks(NamedTuple):
+class _Coupling(NamedTuple):
     reach: Array  # Σ_i* Λ_i⁻¹A_i, (n, d, q)
     own: Array  # Σ_i* H_ii, (n, d, d)
     gain: Array  # Λ_i⁻¹A_i V, (n, d, q)
@@ -34,7 +34,7 @@ class Sweeper:
         self.family, self.backend = family, backend
         scaled = family.problem.scaled_rows()
         own = family.scales @ family.coupling
-        self._blocks = _Blocks(
+        self._coupling = _Coupling(
             family.scales @ scaled, own, scaled @ family.given.cov, family.problem.offset
         )
 
@@ -46,12 +46,12 @@ class Sweeper:
         is_small = mean.shape[1] <= quadrature.MAX_DIM and sizes is None
         if isinstance(self.backend, PythonBackend) and is_small:
             which, work = np.arange(len(mean)), quadrature.workspace()
-            _compiled_sweep(self._blocks, theta, before, mean, cov, which, after, work)
+            _compiled_sweep(self._coupling, theta, before, mean, cov, which, after, work)
             return self.family.state(mean, after)
         for i in range(len(mean)):
             one = slice(i, i + 1)
             # [2.1] μ_i = Σ_i* H_[i,−i] E[z_−i].
-            _locate(self._blocks, i, theta, before, mean)
+            _locate(self._coupling, i, theta, before, mean)
             # [2.2] E[z_i] under the truncated normal.
             block = Batch(
                 mean[one], cov[one], None, *(x if x is None else x[one] for x in (sizes, keys))
@@ -59,28 +59,28 @@ class Sweeper:
             after.log_prob[one], after.mean[one], after.cov[one] = self.backend.truncated_moments(
                 block
             )
-            _commit(self._blocks, i, theta, before, after.mean)
+            _commit(self._coupling, i, theta, before, after.mean)
         return self.family.state(mean, after)
 
 
 @kernel
-def _locate(blocks: _Blocks, i: int, theta: Array, latent: Array, locations: Array) -> None:
+def _locate(coupling: _Coupling, i: int, theta: Array, latent: Array, locations: Array) -> None:
     for j in range(latent.shape[1]):
-        location = blocks.offset[i, j] + dot(blocks.reach[i, j], theta, len(theta))
+        location = coupling.offset[i, j] + dot(coupling.reach[i, j], theta, len(theta))
         for k in range(latent.shape[1]):
-            location -= blocks.own[i, j, k] * (latent[i, k] - blocks.offset[i, k])
+            location -= coupling.own[i, j, k] * (latent[i, k] - coupling.offset[i, k])
         locations[i, j] = location
 
 
 @kernel
-def _commit(blocks: _Blocks, i: int, theta: Array, before: Array, after: Array) -> None:
+def _commit(coupling: _Coupling, i: int, theta: Array, before: Array, after: Array) -> None:
     for j in range(before.shape[1]):
-        add_multiple(theta, after[i, j] - before[i, j], blocks.gain[i, j], len(theta))
+        add_multiple(theta, after[i, j] - before[i, j], coupling.gain[i, j], len(theta))
 
 
 @kernel
 def _compiled_sweep(
-    blocks: _Blocks,
+    coupling: _Coupling,
     theta: Array,
     before: Array,
     locations: Array,
@@ -91,9 +91,9 @@ def _compiled_sweep(
 ) -> None:
     """The loop of `Sweeper.sweep`, for blocks that cost less than a step of the interpreter."""
     for i in range(len(before)):
-        _locate(blocks, i, theta, before, locations)
+        _locate(coupling, i, theta, before, locations)
         quadrature.integrate(
             locations[i : i + 1], scales, which[i:], after.log_prob[i:], after.mean[i:],
             after.cov[i:], work,
         )  # fmt: skip
-        _commit(blocks, i, theta, before, after.mean)
+        _commit(coupling, i, theta, before, after.mean)

@@ -8,7 +8,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.threads import parallel
 
 
-class Spread(NamedTuple):
+class ColumnStats(NamedTuple):
     """One value for each column. An SD that is only rounding is exactly zero."""
 
     mean: Array
@@ -17,7 +17,7 @@ class Spread(NamedTuple):
     highest: Array
 
 
-def spread(matrix: Array, weights: Array) -> Spread:
+def column_stats(matrix: Array, weights: Array) -> ColumnStats:
     """Of (n, p) values, whose rows count `weights` times."""
     total, parts = weights.sum(), parallel.slices(len(matrix), 2**18 / max(matrix.shape[1], 1))
 
@@ -33,7 +33,9 @@ def spread(matrix: Array, weights: Array) -> Spread:
     mean, lowest, highest = shares.sum(axis=0), lows.min(axis=0), highs.max(axis=0)
     sd = np.sqrt(parallel.totals(scatter, parts)[0] / total)
     constant = highest - lowest <= 1e-14 * np.abs(mean)
-    return Spread(np.where(constant, matrix[0], mean), np.where(constant, 0.0, sd), lowest, highest)
+    return ColumnStats(
+        np.where(constant, matrix[0], mean), np.where(constant, 0.0, sd), lowest, highest
+    )
 
 
 def _weighted_sum(weights: Array, rows: Array) -> Array:
