@@ -22,8 +22,7 @@ from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.columns import Label
 from mnpbridge.data.layouts import Layout
 from mnpbridge.inference import evidence, methods
-from mnpbridge.inference.posterior import Run
-from mnpbridge.posteriors.assessment import assessed
+from mnpbridge.inference.run import Run
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.problem import error_cov as error_covs
 from mnpbridge.problem import prior as priors
@@ -237,7 +236,7 @@ class MNProbit:
         key = int(rng.integers(2**63))
         with progress_bars.showing(progress):
             posterior = solve(spec.problem, Run(draws, rng, engine), **options)
-            estimates = assessed(Estimates(spec, posterior, key, draws))
+            estimates = Estimates.of(spec, replace(posterior, key=key, count=draws)).assessed()
         if estimates.posterior.failure:
             warn(estimates.posterior.failure, ConvergenceWarning)
         for doubt in estimates.posterior.doubts:

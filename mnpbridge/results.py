@@ -17,6 +17,7 @@ from mnpbridge.data.columns import Label, plain_label
 from mnpbridge.derived import comparison, effects, prediction, wtp
 from mnpbridge.derived.effects import curves
 from mnpbridge.display import plots, summary, tables
+from mnpbridge.inference.mle.posterior import Estimate
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.storage import document, exports
 from mnpbridge.threads.parallel import serial_blas
@@ -102,7 +103,7 @@ class MNProbitResults(tables.Displayable):
     def summary(self, alpha: float = 0.05, *, max_rows: int = tables.MAX_ROWS) -> tables.Report:
         """A statsmodels Summary. Past `max_rows` coefficients, it shows the clearest ones."""
         rows = [("Log-Likelihood", f"{self.llf:.2f}")]
-        if self._estimates.is_mle:
+        if not self._estimates.posterior.is_bayesian:
             rows += [("AIC", f"{self.aic:.2f}"), ("BIC", f"{self.bic:.2f}")]
         max_rows = checks.whole_number("max_rows", max_rows)
         return summary.report(self._estimates, self.backend, rows, alpha, max_rows)
@@ -147,11 +148,9 @@ class MNProbitResults(tables.Displayable):
     def _require_mle(self, name: str) -> int:
         """The number of free parameters."""
         posterior = self._estimates.posterior
-        if not self._estimates.is_mle:
+        if not isinstance(posterior, Estimate):
             raise AttributeError(f"{name} belongs to method='mle'. Use conf_int() and loo() here.")
-        return (
-            len(posterior.mean) if posterior.joint_root is None else posterior.joint_root.shape[1]
-        )
+        return posterior.free_parameters
 
     def predict(self, data: Any = None) -> pd.DataFrame:
         """Posterior predictive probabilities: one row a case, one column a class.

@@ -212,9 +212,10 @@ def test_draws_are_normalised_covariances_with_the_reported_spread(tmp_path, sca
 
 def test_wide_steps_of_the_delta_method_stay_positive_definite():
     estimates = near_the_edge()._estimates
-    straight = estimates._shifted(np.vstack([np.eye(10), -np.eye(10)]) * 5)[1]
+    found, basis = estimates.posterior, estimates.spec.basis
+    straight = found.error_covs + found._shifts(5)[:, len(found.mean) :].reshape(-1, 3, 3)
     assert np.linalg.eigvalsh(straight).min() < 0
-    assert np.linalg.eigvalsh(estimates._steps(5).error_covs).min() > 0
+    assert np.linalg.eigvalsh(found._steps(basis, 5).error_covs).min() > 0
 
 
 @pytest.mark.parametrize("variance", [1e-10, 1e10])

@@ -13,7 +13,6 @@ from mnpbridge.core.types import Array
 from mnpbridge.display import tables
 from mnpbridge.inference import ep, evidence
 from mnpbridge.inference.ep import leave_one_out, self_check
-from mnpbridge.inference.posterior import Posterior
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.threads.parallel import serial_blas
 
@@ -55,7 +54,7 @@ class Criteria:
     """Both criteria of one fit, from the fit itself where it has them, and else from EP."""
 
     def __init__(self, estimates: Estimates) -> None:
-        if estimates.is_mle:
+        if not estimates.posterior.is_bayesian:
             raise ValueError(
                 "The evidence and loo() need a prior, which 'mle' ignores. Use aic or bic."
             )
@@ -68,21 +67,14 @@ class Criteria:
 
     @cached_property
     @serial_blas()
-    def _ep(self) -> Posterior:
-        is_ep = self._posterior.method == "ep"
-        return self._posterior if is_ep else ep.approximate(self._spec.problem)
-
-    @cached_property
-    @serial_blas()
     def evidence(self) -> tuple[float, str]:
         """The log evidence, and how it was computed."""
-        is_measured = self._posterior.method == "exact" and self._posterior.log_evidence is not None
-        source = self._posterior if is_measured else self._ep
+        source = self._posterior
+        if source.log_evidence is None:
+            source = ep.approximate(self._spec.problem)
         assert source.log_evidence is not None
         # EP's evidence is exact for one skewed site, and errs where its SDs do.
-        if not is_measured and (
-            source.diagnostics["ep_error"] > self_check.SD_LIMIT or not source.converged
-        ):
+        if source.diagnostics.get("ep_error", 0) > self_check.SD_LIMIT or not source.converged:
             value, error = evidence.by_importance(self._spec.problem, source.mean, source.cov)
             if error < _EVIDENCE_ERROR:
                 return value, f"importance sampling, standard error {error:.2f}"

@@ -69,19 +69,10 @@ def confusion(estimates: Estimates, predicted: pd.DataFrame) -> pd.DataFrame:
 
 
 def warn_if_too_diffuse(estimates: Estimates, design: Design | None = None) -> None:
-    """A case that decides much by itself has skewed margins, and EP's are not.
-
-    That concerns averages over the fitted cases, and a `design` that holds any of them.
-    """
-    posterior, spec = estimates.posterior, estimates.spec
-    if posterior.method != "ep":
-        return
-    if "skewed_cases" in posterior.diagnostics:
-        least = _NOTICEABLE_SHARE * spec.data.weights.sum() if design is None else 0
-        is_skewed = posterior.diagnostics["skewed_cases"] > least
-    else:  # Older saved fits lack it.
-        is_skewed = spec.problem.constraints < 2 * spec.problem.size
-    if is_skewed and (design is None or np.isin(_marks(design), _marks(spec.data.design)).any()):
+    """It concerns averages over the fitted cases, and a `design` that holds any of them."""
+    is_skewed = estimates.posterior.misjudges_own_cases(_NOTICEABLE_SHARE * (design is None))
+    fitted = estimates.spec.data.design
+    if is_skewed and (design is None or np.isin(_marks(design), _marks(fitted)).any()):
         warn(
             "Single cases decide much here, as with so many coefficients or a term that rests on "
             "one case. EP then understates the probabilities of the fitted cases' own classes, "

@@ -64,7 +64,7 @@ def by_rows(
 def predictive(estimates: Estimates, design: Design, seconds: float = _PRECISE_SECONDS) -> Array:
     """(n, L) posterior predictive probabilities; for maximum likelihood, those at the estimate."""
     layout, seconds = estimates.spec.data.coefficients, seconds / len(design)
-    if not estimates.predicts_as_gaussian:
+    if not estimates.posterior.predicts_as_gaussian:
         return np.maximum(_averaged(estimates, design, seconds), _LOWEST * design.offered())
     points = precise_points(estimates, seconds)
     each = len(layout.classes) * batch.seconds_each(len(layout.others)) + 1e-9 * layout.size
@@ -77,8 +77,9 @@ def predictive(estimates: Estimates, design: Design, seconds: float = _PRECISE_S
 
 def _averaged(estimates: Estimates, design: Design, seconds: float) -> Array:
     layout, points = estimates.spec.data.coefficients, precise_points(estimates, seconds)
-    cloud = estimates.cloud.central() if estimates.is_mle else estimates.cloud
-    if not estimates.is_mle:  # Errors average out over the draws, so each needs fewer points.
+    if (cloud := estimates.cloud).step:
+        cloud = cloud.central()
+    else:  # Errors average out over the draws, so each needs fewer points.
         number = precise_points(estimates, seconds * 64 / len(cloud)).number // 64
         points = usual_points(cloud)._replace(number=max(number, effort_for(cloud).least))
 

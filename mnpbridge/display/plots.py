@@ -109,7 +109,7 @@ def curves(
 
 def traces(estimates: Estimates, ax: "Panels") -> "Figure":
     """The draws in order, for the coefficients that mix worst, or else the first ones."""
-    if estimates.is_mle:
+    if not estimates.posterior.is_bayesian:
         raise ValueError("A maximum-likelihood fit has no draws to trace.")
     beta, table = estimates.joint.beta, estimates.chain_table
     count = min(beta.shape[1], _MOST_TRACES if ax is None else np.asarray(ax).size)

@@ -1,13 +1,13 @@
 """What the summary of a fit says."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from mnpbridge.display import tables
 from mnpbridge.numerics import chains
+from mnpbridge.posteriors.base import Posterior
+from mnpbridge.posteriors.draws import Draws
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.problem.error_cov import independent
 
@@ -23,7 +23,7 @@ _NAMES = {
 def coefficient_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
     """The coefficients, with the columns that the method supports."""
     frame = pd.DataFrame(estimates.spread(alpha)._asdict(), estimates.spec.data.coefficients.index)
-    if estimates.is_mle:
+    if not estimates.posterior.is_bayesian:
         frame.insert(2, "z", frame["mean"] / frame["sd"])
         frame.insert(3, "p_value", 2 * special.ndtr(-frame["z"].abs()))
     if estimates.chain_table is not None:
@@ -50,8 +50,8 @@ def covariance_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
         for rows, there, back in ((variances, np.log, np.exp), (last, np.arctanh, np.tanh)):
             bounds = back(cloud.spread(there(values[:, rows]), alpha)[2:]).T
             frame.iloc[rows, 2:] = np.where(is_fixed[rows, None], np.nan, bounds)
-    if estimates.posterior.chains:
-        frame[list(chains.NAMES)] = np.where(is_fixed, np.nan, estimates.diagnose(values)).T
+    if (table := estimates.posterior.diagnose(values)) is not None:
+        frame[list(chains.NAMES)] = np.where(is_fixed, np.nan, table).T
     return frame
 
 
@@ -60,14 +60,15 @@ def report(
 ) -> tables.Report:
     """`fit_rows` are the header's measures of fit."""
     spec, posterior, data = estimates.spec, estimates.posterior, estimates.spec.data
+    is_mle = not posterior.is_bayesian
     body, notes = tables.by_alternative(
-        coefficient_frame(estimates, alpha), alpha, estimates.is_mle, max_rows
+        coefficient_frame(estimates, alpha), alpha, is_mle, max_rows
     )
     is_identity = np.array_equal(spec.error_cov, independent(len(spec.error_cov)))
     errors = "estimated" if spec.estimates_cov else "independent" if is_identity else "known"
     if spec.estimates_cov:
         frame = covariance_frame(estimates, alpha)
-        body.append(tables.of_estimates("Error covariance", frame, alpha, estimates.is_mle))
+        body.append(tables.of_estimates("Error covariance", frame, alpha, is_mle))
     left = [
         ("Dep. Variable", data.response),
         ("Method", _NAMES[posterior.method]),
@@ -82,7 +83,7 @@ def report(
         ("Base", str(data.classes[data.coefficients.base])),
         *fit_rows,
     ]
-    header = left + right + _run_rows(posterior.diagnostics, posterior.draws)
+    header = left + right + _run_rows(posterior)
     if (spare := len(header) - 2 * len(left)) > 1:  # Keep the two columns level.
         header = (
             left + header[len(header) - spare // 2 :] + header[len(left) : len(header) - spare // 2]
@@ -92,7 +93,7 @@ def report(
     )
 
 
-def _run_rows(diagnostics: dict[str, Any], draws: Any) -> list[tuple[str, str]]:
+def _run_rows(posterior: Posterior) -> list[tuple[str, str]]:
     shown = {
         "sampler": ("Sampler", "{}"),
         "solver": ("Solver", "{}"),
@@ -102,11 +103,11 @@ def _run_rows(diagnostics: dict[str, Any], draws: Any) -> list[tuple[str, str]]:
         "ess_bulk_min": ("Min. Bulk ESS", "{:,.0f}"),
         "rhat_max": ("Max. R-hat", "{:.3f}"),
     }
-    rows = [] if draws is None else [("Draws", f"{len(draws):,}")]
+    rows = [("Draws", f"{len(posterior.draws):,}")] if isinstance(posterior, Draws) else []
     return rows + [
-        (name, form.format(diagnostics[key]))
+        (name, form.format(posterior.diagnostics[key]))
         for key, (name, form) in shown.items()
-        if key in diagnostics
+        if key in posterior.diagnostics
     ]
 
 

@@ -10,8 +10,10 @@ from mnpbridge.backends import RBackend
 from mnpbridge.backends.r import MOST_CONSTRAINTS
 from mnpbridge.core.checks import MIN_DRAWS
 from mnpbridge.inference import ep, exact, mcmc, pfm
+from mnpbridge.inference.ep.skewed import Skewed
 from mnpbridge.inference.mcmc import few_cases
-from mnpbridge.inference.posterior import Posterior, Run
+from mnpbridge.inference.run import Run
+from mnpbridge.posteriors.base import Posterior
 from mnpbridge.problem.dual import Problem
 
 _EXACT_SECONDS = 0.5  # A forecast counts arithmetic alone; the clock shows up to twice as much.
@@ -47,16 +49,15 @@ def fit(problem: Problem, run: Run) -> Posterior:
         return _because(found, "exact draws would be slow, and EP passes its own check")
     if found.converged and verdict.can_be_mended:
         reason = "exact draws would be slow, and EP passes its own check once it is skewed"
-        return _because(
-            replace(found, doubts=()), reason, skewness=tuple(verdict.skewness.tolist())
-        )
+        skewed = Skewed(**vars(replace(found, doubts=())))
+        return _because(skewed, reason, skewness=tuple(verdict.skewness.tolist()))
     chains, seen = min(4, run.draws // MIN_DRAWS), {"ep_error": verdict.sd_error}
     reason = "exact draws would be slow, and EP cannot be trusted"
     few = few_cases.split(gaussian, verdict.bounds) if found.converged else None
     if few is not None and mcmc.seconds(few.problem, _DEFAULT_DRAWS) <= mcmc.LONG_SECONDS:
         count = f"{few.problem.weights.sum():,.0f} of the cases"
         reason += f" on {count}; it stands in for the others"
-        return _because(few.fit(run, chains), reason, **seen)
+        return _because(few.fit(problem, run, chains), reason, **seen)
     if mcmc.seconds(problem, _DEFAULT_DRAWS) <= mcmc.LONG_SECONDS:
         return _because(mcmc.fit(problem, run, chains=chains), f"{reason} here", **seen)
     doubted = replace(found, doubts=found.doubts or (_ONLY_COEFFICIENTS,))

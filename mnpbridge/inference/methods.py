@@ -8,7 +8,7 @@ from mnpbridge.backends import Backend, RBackend
 from mnpbridge.core import checks
 from mnpbridge.core.errors import UnknownOptionError, listing
 from mnpbridge.inference import auto, ep, exact, mcmc, mle, pfm
-from mnpbridge.inference.posterior import Posterior
+from mnpbridge.posteriors.base import Posterior
 
 Method = Callable[..., Posterior]
 

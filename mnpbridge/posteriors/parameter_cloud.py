@@ -9,6 +9,9 @@ from scipy import special
 from mnpbridge.core import checks
 from mnpbridge.core.types import Array
 
+#: The scale where this diagonal entry of Ω has this value, or None for the one that was fitted.
+Scale = tuple[int, float] | None
+
 
 class Spread(NamedTuple):
     """Estimates with their SDs and intervals."""
@@ -40,9 +43,11 @@ class Cloud:
         error_cov = self.error_covs if self.error_covs.ndim == 2 else self.mean(self.error_covs)
         return Cloud(self.mean(self.beta)[None], error_cov)
 
-    def rescaled(self, position: int, variance: float) -> "Cloud":
-        """Each value on the scale where Ω[position, position] is `variance`."""
-        ratio = variance / self.error_covs[..., position, position, None]
+    def rescaled(self, scale: Scale) -> "Cloud":
+        """Each value on that scale."""
+        if scale is None:
+            return self
+        ratio = scale[1] / self.error_covs[..., scale[0], scale[0], None]
         return replace(
             self, beta=self.beta * np.sqrt(ratio), error_covs=self.error_covs * ratio[..., None]
         )

@@ -17,52 +17,86 @@ from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.data.encoder import Encoder, pack_context
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.table import ColumnKind, Table
-from mnpbridge.inference.posterior import Posterior
+from mnpbridge.inference import ep, exact
+from mnpbridge.inference.ep.skewed import Skewed
+from mnpbridge.inference.mle.posterior import Estimate, JointEstimate
+from mnpbridge.inference.pfm.posterior import Variational
+from mnpbridge.posteriors.base import Posterior
+from mnpbridge.posteriors.draws import Chains, Draws, JointChains
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.problem.basis import Basis, PriorBlock
 from mnpbridge.problem.specification import Specification
 from mnpbridge.storage import archive
 
+# Every posterior is saved with all of these. Those that its kind lacks are null.
+_POSTERIOR = (
+    "method", "mean", "cov", "converged", "diagnostics", "doubts", "failure", "draws", "chains",
+    "locations", "response_cov", "error_covs", "joint_root", "log_evidence", "evidence_method",
+    "log_loo",
+)  # fmt: skip
+
 
 def save(path: str | os.PathLike[str], estimates: Estimates, backend: str) -> None:
     """Write a fit."""
-    spec, basis = estimates.spec, estimates.spec.basis
-    archive.write(path, {
-        "data": _pack_data(spec.data),
-        "prior": {
-            "label": spec.prior_label, "mean": basis.mean,
-            "case": _pack_block(basis.case), "rest": _pack_block(basis.rest),
-        },
-        "error_cov": spec.error_cov,
-        "estimates_cov": spec.estimates_cov,
-        "posterior": _fields(estimates.posterior),
-        "key": estimates.key,
-        "draws": estimates.draws,
-        "scale": estimates.scale,
-        "backend": backend,
-    })  # fmt: skip
+    archive.write(path, {"data": pack_data(estimates.spec.data), **pack_fit(estimates, backend)})
 
 
 def load(path: str | os.PathLike[str], scope: Mapping[str, Any]) -> tuple[Estimates, str]:
     """Read a fit. `scope` supplies the functions that its formula calls."""
     saved = archive.read(path)
     try:
-        prior, posterior = saved["prior"], saved["posterior"]
-        basis = Basis(prior["mean"], _unpack_block(prior["case"]), _unpack_block(prior["rest"]))
-        data = _unpack_data(saved["data"], scope)
-        spec = Specification(
-            data, basis, saved["error_cov"], saved["estimates_cov"], prior["label"]
-        )
-        posterior["doubts"] = tuple(posterior["doubts"])
-        posterior["diagnostics"] = {
-            name: tuple(value) if isinstance(value, list) else value
-            for name, value in posterior["diagnostics"].items()
-        }
-        scale = saved["scale"] and tuple(saved["scale"])
-        estimates = Estimates(spec, Posterior(**posterior), saved["key"], saved["draws"], scale)
-        return estimates, saved["backend"]
+        spec = unpack_spec(saved, unpack_data(saved["data"], scope))
+        return unpack_fit(saved, spec), saved["backend"]
     except (KeyError, TypeError, ValueError) as error:
         raise archive.damaged(path, repr(error)) from None
+
+
+def pack_spec(spec: Specification) -> dict[str, Any]:
+    """The prior and the errors."""
+    blocks = {"case": _pack_block(spec.basis.case), "rest": _pack_block(spec.basis.rest)}
+    prior = {"label": spec.prior_label, "mean": spec.basis.mean, **blocks}
+    return {"prior": prior, "error_cov": spec.error_cov, "estimates_cov": spec.estimates_cov}
+
+
+def unpack_spec(saved: dict[str, Any], data: ChoiceData) -> Specification:
+    """The model of these data."""
+    prior = saved["prior"]
+    basis = Basis(prior["mean"], _unpack_block(prior["case"]), _unpack_block(prior["rest"]))
+    return Specification(data, basis, saved["error_cov"], saved["estimates_cov"], prior["label"])
+
+
+def pack_fit(estimates: Estimates, backend: str) -> dict[str, Any]:
+    """All but the data."""
+    posterior = estimates.posterior
+    members = {name: getattr(posterior, name, None) for name in _POSTERIOR}
+    rest = {"key": posterior.key, "draws": posterior.count, "scale": estimates.scale}
+    return {**pack_spec(estimates.spec), "posterior": members, **rest, "backend": backend}
+
+
+def unpack_fit(saved: dict[str, Any], spec: Specification) -> Estimates:
+    """The estimates of this model."""
+    found = saved["posterior"]
+    diagnostics = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in found["diagnostics"].items()
+    }
+    kind = _kind(found)
+    members = {name: found[name] for name in _POSTERIOR if name in kind.__dataclass_fields__}
+    members |= {"doubts": tuple(found["doubts"]), "diagnostics": diagnostics}
+    posterior = kind(problem=spec.problem, key=saved["key"], count=saved["draws"], **members)
+    return Estimates.of(spec, posterior, saved["scale"] and tuple(saved["scale"]))
+
+
+def _kind(found: dict[str, Any]) -> type[Posterior]:
+    is_joint = found["error_covs"] is not None
+    if found["chains"]:
+        return JointChains if is_joint else Chains
+    kinds: dict[str, type[Posterior]] = {
+        "exact": Draws if found["log_evidence"] is None else exact.Renewable,
+        "ep": Skewed if "skewness" in found["diagnostics"] else ep.Plain,
+        "pfm": Variational,
+        "mle": JointEstimate if is_joint else Estimate,
+    }
+    return kinds[found["method"]]
 
 
 def _fields(record: Any) -> dict[str, Any]:
@@ -79,7 +113,8 @@ def _unpack_block(saved: dict[str, Any]) -> PriorBlock:
     return PriorBlock(**saved | {"root": root})
 
 
-def _pack_data(data: ChoiceData) -> dict[str, Any]:
+def pack_data(data: ChoiceData) -> dict[str, Any]:
+    """The table's columns, the formula and the design."""
     context, table = pack_context(data.encoder.context), data.table
     return {
         "formula": data.formula,
@@ -108,7 +143,8 @@ def _pack_data(data: ChoiceData) -> dict[str, Any]:
     }  # fmt: skip
 
 
-def _unpack_data(saved: dict[str, Any], scope: Mapping[str, Any]) -> ChoiceData:
+def unpack_data(saved: dict[str, Any], scope: Mapping[str, Any]) -> ChoiceData:
+    """`scope` supplies the functions that the formula calls."""
     variables: dict[str, ColumnKind] = {}
     columns: dict[str, dict[str, Column]] = {"covariates": {}, "attributes": {}}
     for each in saved["variables"]:

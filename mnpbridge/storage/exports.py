@@ -31,7 +31,7 @@ def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:
         coords |= {"row": others, "column": others}
         dims["error_cov"] = ["row", "column"]
     if log_likelihood:
-        if estimates.is_mle:
+        if not estimates.posterior.is_bayesian:
             raise ValueError("A maximum-likelihood fit has no posterior to compute this from.")
         cases = np.repeat(np.arange(len(data.weights)), data.weights.astype(int))
         checks.require_memory(3 * len(cloud) * len(cases), "The log likelihood", "Use loo().")
@@ -72,9 +72,9 @@ def to_r(estimates: Estimates) -> Any:
 
 
 def _draws(estimates: Estimates) -> Cloud:
-    if estimates.is_mle:
-        return estimates.sample(estimates.draws, np.random.default_rng(estimates.key))
-    return estimates.joint
+    if (posterior := estimates.posterior).is_bayesian:
+        return estimates.joint
+    return estimates.sample(posterior.count, np.random.default_rng(posterior.key))
 
 
 def _names(estimates: Estimates) -> list[str]:

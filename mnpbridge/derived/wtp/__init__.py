@@ -50,11 +50,11 @@ def willingness_to_pay(estimates: Estimates, price: str, at: Any) -> Willingness
     tradeoffs = Tradeoffs(estimates.spec.data, price)
     own = tradeoffs.point(at, pooled=False)
     pooled = tradeoffs.point(at, pooled=True) if at in ("mean", "median") else own
-    count = len(estimates.theta_draws) if estimates.has_quantiles else 20_000
+    count = estimates.posterior.ample_size
     # Ratios do not depend on the scale, so neither may their draws.
     unscaled = replace(estimates, scale=None) if estimates.scale else estimates
-    beta = unscaled.sample(count, np.random.default_rng(estimates.key)).beta
-    if estimates.is_mle:
+    beta = unscaled.sample(count, np.random.default_rng(estimates.posterior.key)).beta
+    if not estimates.posterior.is_bayesian:
         beta = np.vstack([beta, unscaled.mean])
     labels, found, rising = [*estimates.spec.data.classes, SHARED], [], {}
     codes: list[int] = []
@@ -70,7 +70,7 @@ def willingness_to_pay(estimates: Estimates, price: str, at: Any) -> Willingness
         raise DataError(f"The model has no term but those of {price!r}, so nothing to pay for.")
     values, index = np.hstack(found), pair_index(labels, np.array(codes), names)
     _check(price, index, np.isnan(values[-1]), rising, tradeoffs.is_common)
-    centre = values[-1] if estimates.is_mle else np.median(values, axis=0)
+    centre = values[-1] if len(values) > count else np.median(values, axis=0)
     notes = _notes(tradeoffs, at, pooled)
     return WillingnessToPay(values[:count], centre, index, price, table_variables.place(at), notes)
 

@@ -14,9 +14,11 @@ from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference.ep import cavity, self_check
-from mnpbridge.inference.posterior import Posterior, Run, not_converged
+from mnpbridge.inference.run import Run, not_converged
 from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch, quadrature, quadrivariate
+from mnpbridge.posteriors.base import Posterior
+from mnpbridge.posteriors.gaussian import Gaussian
 from mnpbridge.problem.dual import Problem, ill_conditioned, invert
 from mnpbridge.threads import parallel
 
@@ -45,6 +47,17 @@ class _Natural(NamedTuple):
     factor: Array
 
 
+@dataclass(frozen=True, kw_only=True)
+class Plain(Gaussian):
+    """EP's Gaussian, as it is."""
+
+    def misjudges_own_cases(self, share: float) -> bool:
+        """A case that decides much by itself has skewed margins, and these are not."""
+        if "skewed_cases" not in self.diagnostics:  # Older saved fits lack it.
+            return self.problem.constraints < 2 * self.problem.size
+        return self.diagnostics["skewed_cases"] > share * self.problem.weights.sum()
+
+
 def default_tolerance(problem: Problem) -> float:
     """In posterior SDs. Quasi-Monte Carlo moments jump a little when their variables reorder."""
     return 1e-5 if problem.dim <= quadrature.MAX_DIM else 2e-3
@@ -57,7 +70,7 @@ def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 
 
 
 def approximate(problem: Problem, tol: float | None = None, maxiter: int = 500) -> Posterior:
-    """The Gaussian approximation, its evidence, its leave-one-out predictions and its doubts."""
+    """The Gaussian approximation, its evidence and its doubts."""
     return checked(problem, tol, maxiter)[0]
 
 
@@ -105,21 +118,23 @@ def iterate(
         change = np.abs(update).max()
         step = _next_step(step, update, previous)
         # The sites are one step behind the last Gaussian, and are the factors of this one.
-        gaussian = cavity.Approximation(problem, now.mean, now.cov, sites.precision, sites.linear)
+        gaussian = cavity.Approximation(
+            problem, now.mean, now.cov, sites.precision, sites.linear, sites.log_loo
+        )
         now, step = _damped(now, stretch, shift, step)
         previous = update
         if (change < tol and not is_rough) or iteration == maxiter:
             break
-    found = Posterior(
-        "ep",
-        now.mean,
-        now.cov,
+    found = Plain(
+        problem=problem,
+        method="ep",
+        mean=now.mean,
+        cov=now.cov,
         converged=bool(change < tol),
         failure=not_converged("EP", iteration, change, tol),
         diagnostics={"iterations": iteration},
         log_evidence=float(log_evidence),
         evidence_method="expectation propagation",
-        log_loo=sites.log_loo,
     )
     return found, gaussian
 

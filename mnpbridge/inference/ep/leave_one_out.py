@@ -14,9 +14,9 @@ from mnpbridge.core.types import Array
 from mnpbridge.inference import ep, evidence
 from mnpbridge.inference.ep import cavity, self_check
 from mnpbridge.inference.ep.cavity import Approximation
-from mnpbridge.inference.posterior import Posterior
 from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch
+from mnpbridge.posteriors.base import Posterior
 from mnpbridge.problem.dual import Problem
 
 # In log units: errors that are not worth a refit, and their total that is worth a warning.
@@ -42,8 +42,8 @@ class Pointwise:
 def pointwise(problem: Problem) -> Pointwise:
     """Refit the cases in the order of their influence, for as long as that changes anything."""
     whole, gaussian, verdict = ep.checked(problem)
-    assert whole.log_loo is not None and whole.log_evidence is not None
-    values, risks = whole.log_loo.copy(), _risks(gaussian, verdict.bounds.largest)
+    assert whole.log_evidence is not None
+    values, risks = gaussian.log_loo.copy(), _risks(gaussian, verdict.bounds.largest)
     suspects = np.argsort(-risks, kind="stable")[: np.count_nonzero(risks > _NEGLIGIBLE)]
     each = len(problem) * (batch.seconds_each(problem.dim) + 2e-7 + 1e-10 * problem.size**2)
     each = _PASSES * (each + 1e-10 * problem.size**3 + 1e-3)

@@ -3,19 +3,37 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from mnpbridge.backends import RBackend
+import numpy as np
+
+from mnpbridge.backends import PythonBackend, RBackend
 from mnpbridge.backends.r import MOST_CONSTRAINTS
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, TooExpensiveError
+from mnpbridge.core.types import Array
 from mnpbridge.inference.exact import algorithm1, envelope
-from mnpbridge.inference.posterior import Posterior, Run
+from mnpbridge.inference.run import Run
 from mnpbridge.orthant import rejection
+from mnpbridge.posteriors.base import Posterior
+from mnpbridge.posteriors.draws import Draws
 from mnpbridge.problem.dual import Problem
 
 _INSTEAD = "Use method='ep', 'mcmc' or 'pfm', or ask for fewer draws, or raise max_seconds."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Renewable(Draws):
+    """Draws from one of Python's samplers, which can make more."""
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Stored draws, or fresh ones if those are too few."""
+        if size <= len(self.draws):
+            return super().draw(size, rng)
+        run = Run(size, rng, PythonBackend())
+        return fit(self.problem, run, sampler=self.diagnostics["sampler"]).held
 
 
 class Plan(NamedTuple):
@@ -23,7 +41,11 @@ class Plan(NamedTuple):
 
     sampler: str
     forecast: rejection.Forecast
-    fit: Callable[[Run, float], Posterior]
+    draw: Callable[[Run, float], Draws]
+
+    def fit(self, run: Run, max_seconds: float) -> Posterior:
+        """Run the sampler."""
+        return Renewable(**vars(self.draw(run, max_seconds)))
 
 
 def fit(

@@ -5,31 +5,32 @@ V AᵀΛ⁻¹, both by Woodbury's identity.
 """
 
 from mnpbridge.inference import given_utilities
-from mnpbridge.inference.posterior import Posterior, Run
+from mnpbridge.inference.run import Run
 from mnpbridge.orthant import rejection
 from mnpbridge.orthant.rejection import Forecast
+from mnpbridge.posteriors.draws import Chains, Draws
 from mnpbridge.problem.dual import Problem
 
 # Up to this many constraints the proposal is found in about half a second.
 _PILOT_CONSTRAINTS = 900
 
 
-def fit(problem: Problem, run: Run, max_seconds: float) -> Posterior:
+def fit(problem: Problem, run: Run, max_seconds: float) -> Draws:
     """`run.draws` draws of θ."""
-    problem = problem.expanded()
-    given = given_utilities.Conditional.of(problem)
+    repeated = problem.expanded()
+    given = given_utilities.Conditional.of(repeated)
     # [2] V₁ from the truncated normal. It comes first, since it may be refused.
     v1 = run.backend.truncated_draws(
-        *given_utilities.marginal(problem), run.draws, run.rng, max_seconds
+        *given_utilities.marginal(repeated), run.draws, run.rng, max_seconds
     )
     # [1] V₀ from the normal.
     v0 = run.backend.normal_draws(given.cov, run.draws, run.rng)
     # [3] θ = V₀ + ΔΓ⁻¹V₁.
     theta = v0 + given.means(v1.values)
-    return Posterior.from_draws(
+    return (Draws if v1.independent else Chains).of(
+        problem,
         "exact",
         theta,
-        chains=0 if v1.independent else 1,
         diagnostics=v1.diagnostics,
         log_evidence=v1.log_prob,
         evidence_method="acceptance rate of minimax tilting",

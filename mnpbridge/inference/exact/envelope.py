@@ -18,10 +18,11 @@ from mnpbridge.core import progress
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.types import Array
 from mnpbridge.inference import newton
-from mnpbridge.inference.posterior import Posterior, Run
+from mnpbridge.inference.run import Run
 from mnpbridge.orthant import batch
 from mnpbridge.orthant.normal import positive_quantiles
 from mnpbridge.orthant.rejection import Deadline, Forecast
+from mnpbridge.posteriors.draws import Draws
 from mnpbridge.problem.dual import Problem
 from mnpbridge.threads import parallel
 
@@ -67,7 +68,7 @@ class Envelope:
         log_rate = special.logsumexp(log_ratio) - math.log(_PILOT)
         return Forecast(log_rate, each, bound.setup_seconds)
 
-    def fit(self, run: Run, max_seconds: float) -> Posterior:
+    def fit(self, run: Run, max_seconds: float) -> Draws:
         """`run.draws` draws of θ."""
         forecast = self.forecast(run.draws, max_seconds)
         deadline = Deadline(max_seconds, run.draws, forecast)
@@ -91,7 +92,8 @@ class Envelope:
                 accepted, expected = accepted + len(theta), expected + ratios
                 deadline.check(accepted, count * len(parts))
         rate = float(expected / (count * len(parts)))
-        return Posterior.from_draws(
+        return Draws.of(
+            self.problem,
             "exact",
             np.concatenate(parts)[: run.draws],
             diagnostics={"sampler": "envelope", "acceptance_rate": rate},

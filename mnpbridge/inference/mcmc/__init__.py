@@ -13,8 +13,10 @@ from mnpbridge.core.types import Array
 from mnpbridge.inference import ep, error_cov_parameters, given_utilities
 from mnpbridge.inference.mcmc import collapsed, hamiltonian, simulated_likelihood
 from mnpbridge.inference.mcmc.case_segments import Target, arrange
-from mnpbridge.inference.posterior import Posterior, Run
+from mnpbridge.inference.run import Run
 from mnpbridge.numerics import chains as diagnostics
+from mnpbridge.posteriors.base import Posterior
+from mnpbridge.posteriors.draws import Chains, JointChains
 from mnpbridge.problem.dual import Problem, invert
 from mnpbridge.threads import parallel
 
@@ -42,13 +44,14 @@ def fit(
     """For a known Ω. `warmup` is for each chain; the draws are rounded up to equal chains."""
     schedule = _schedule(run, chains, warmup, thin)
     _warn_if_long(problem, schedule, "ep")
-    problem = problem.expanded()
+    repeated = problem.expanded()
     if problem.size >= problem.constraints:
-        return _collapsed(problem, run, schedule)
-    start = ep.iterate(problem, tol=0.02, maxiter=100)[0]
-    target = arrange(problem, start.mean, None)
-    draws, found = _hamiltonian(target, start.mean, start.cov, run, schedule, learns_metric=False)
-    return Posterior.from_draws("mcmc", draws, chains=schedule.chains, diagnostics=found)
+        draws, found = _collapsed(repeated, run, schedule)
+    else:
+        at = ep.iterate(repeated, tol=0.02, maxiter=100)[0]
+        target = arrange(repeated, at.mean, None)
+        draws, found = _hamiltonian(target, at.mean, at.cov, run, schedule, learns_metric=False)
+    return Chains.of(problem, "mcmc", draws, chains=schedule.chains, diagnostics=found)
 
 
 def fit_full(
@@ -62,14 +65,13 @@ def fit_full(
     """For an estimated Ω."""
     schedule = _schedule(run, chains, warmup, thin)
     _warn_if_long(problem, schedule, "mle")
-    problem = problem.expanded()
-    classes, size = len(problem.mix), problem.size
-    guess = np.eye(size + error_cov_parameters.count(classes)) / math.sqrt(len(problem))
-    guess[:size, :size] = np.linalg.inv(given_utilities.Conditional.of(problem).precision_factor)
+    repeated, classes, size = problem.expanded(), len(problem.mix), problem.size
+    guess = np.eye(size + error_cov_parameters.count(classes)) / math.sqrt(len(repeated))
+    guess[:size, :size] = np.linalg.inv(given_utilities.Conditional.of(repeated).precision_factor)
     mode = np.zeros(len(guess))
     for _ in range(3):  # The best arrangement depends on the mode, which depends a little on it.
         target = arrange(
-            problem, mode[:size], error_cov_parameters.matrices(mode[None, size:], classes)[0]
+            repeated, mode[:size], error_cov_parameters.matrices(mode[None, size:], classes)[0]
         )
         mode, cov = hamiltonian.laplace(target, mode, guess)
         guess = np.linalg.cholesky(cov).T
@@ -78,8 +80,8 @@ def fit_full(
         points[:, :size].copy(),
         error_cov_parameters.matrices(points[:, size:], classes),
     )
-    return Posterior.from_draws(
-        "mcmc", draws, chains=schedule.chains, diagnostics=found, error_covs=error_covs
+    return JointChains.of(
+        problem, "mcmc", draws, chains=schedule.chains, diagnostics=found, error_covs=error_covs
     )
 
 
@@ -200,7 +202,7 @@ def _hamiltonian(
     }
 
 
-def _collapsed(problem: Problem, run: Run, schedule: _Schedule) -> Posterior:
+def _collapsed(problem: Problem, run: Run, schedule: _Schedule) -> tuple[Array, dict[str, Any]]:
     given, (mean, cov) = given_utilities.Conditional.of(problem), given_utilities.marginal(problem)
     size, warmup = len(mean), 500 if schedule.warmup is None else schedule.warmup
     checks.require_memory(4 * run.draws * (size + problem.size), "MCMC", "Ask for fewer draws.")
@@ -225,5 +227,4 @@ def _collapsed(problem: Problem, run: Run, schedule: _Schedule) -> Posterior:
         sample(warmup // 5, thin, "Warm-up")
     draws = given.means(sample(schedule.length, thin, "MCMC").reshape(-1, size))
     draws += run.backend.normal_draws(given.cov, len(draws), run.rng)
-    found = {"sampler": "collapsed Gibbs", "warmup": warmup, "thin": thin}
-    return Posterior.from_draws("mcmc", draws, chains=schedule.chains, diagnostics=found)
+    return draws, {"sampler": "collapsed Gibbs", "warmup": warmup, "thin": thin}

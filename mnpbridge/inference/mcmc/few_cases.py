@@ -13,7 +13,9 @@ from mnpbridge.core.types import Array
 from mnpbridge.inference import mcmc
 from mnpbridge.inference.ep import self_check
 from mnpbridge.inference.ep.cavity import Approximation
-from mnpbridge.inference.posterior import Posterior, Run
+from mnpbridge.inference.run import Run
+from mnpbridge.posteriors.base import Posterior
+from mnpbridge.posteriors.draws import Chains
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.dual import Problem, invert
 
@@ -33,14 +35,13 @@ class Hybrid:
     seen: Array
     unseen: Array
 
-    def fit(self, run: Run, chains: int) -> Posterior:
-        """Draws of θ."""
+    def fit(self, whole: Problem, run: Run, chains: int) -> Posterior:
+        """Draws of θ, for the problem that this was split from."""
         found = mcmc.fit(self.problem, run, chains=chains)
-        assert found.draws is not None
-        white = run.rng.standard_normal((len(found.draws), self.unseen.shape[1]))
-        draws = self.mean + found.draws @ self.seen.T + white @ self.unseen.T
+        white = run.rng.standard_normal((len(found.held), self.unseen.shape[1]))
+        draws = self.mean + found.held @ self.seen.T + white @ self.unseen.T
         diagnostics = {**found.diagnostics, "exact_cases": int(self.problem.weights.sum())}
-        return Posterior.from_draws("mcmc", draws, chains=found.chains, diagnostics=diagnostics)
+        return Chains.of(whole, "mcmc", draws, chains=found.chains, diagnostics=diagnostics)
 
 
 def split(fit: Approximation, bounds: self_check.Bounds) -> Hybrid | None:

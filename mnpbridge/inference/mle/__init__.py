@@ -1,7 +1,5 @@
 """Maximum likelihood, with standard errors from the observed information."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mnpbridge.core import checks, progress
@@ -10,8 +8,10 @@ from mnpbridge.core.types import Array
 from mnpbridge.inference import error_cov_parameters, newton
 from mnpbridge.inference.mle.joint_likelihood import JointLikelihood
 from mnpbridge.inference.mle.joint_maximum import Search
-from mnpbridge.inference.posterior import Posterior, Run, not_converged
+from mnpbridge.inference.mle.posterior import Estimate, JointEstimate
+from mnpbridge.inference.run import Run, not_converged
 from mnpbridge.orthant import quadrature
+from mnpbridge.posteriors.base import Posterior
 from mnpbridge.problem.dual import Problem, invert
 from mnpbridge.problem.separation import separating_direction
 
@@ -29,10 +29,11 @@ def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 
     tol, maxiter = _limits(problem, tol, maxiter)
     _require_maximum(problem)
     found = newton.maximise(problem, 0.0, tol, maxiter)
-    return Posterior(
-        "mle",
-        found.theta,
-        invert(found.information)[0],
+    return Estimate(
+        problem=problem,
+        method="mle",
+        mean=found.theta,
+        cov=invert(found.information)[0],
         converged=bool(found.change < tol),
         failure=not_converged("Maximum likelihood", found.iterations, found.change, tol),
         diagnostics={"iterations": found.iterations},
@@ -50,8 +51,15 @@ def fit_full(
     axes[: problem.size, : problem.size] = np.linalg.cholesky(first.cov).T
     with progress.bar("Maximum likelihood") as advance:
         found = Search(likelihood, axes, advance).find(start, tol, maxiter)
-    return replace(
-        _with_covariance(likelihood, found.point, found.axes),
+    theta, error_cov = likelihood.normalised(found.point)
+    root = _delta_method(likelihood, found.point, found.axes)
+    return JointEstimate(
+        problem=problem,
+        method="mle",
+        mean=theta,
+        cov=root[: len(theta)] @ root[: len(theta)].T,
+        error_covs=error_cov[None],
+        joint_root=root,
         converged=found.change < tol,
         failure=not_converged("Maximum likelihood", found.iterations, found.change, tol),
         diagnostics={"iterations": found.iterations},
@@ -80,13 +88,10 @@ def _require_maximum(problem: Problem) -> None:
         )
 
 
-def _with_covariance(likelihood: JointLikelihood, point: Array, axes: Array) -> Posterior:
-    """The delta method, for a point whose covariance is axesᵀ axes."""
+def _delta_method(likelihood: JointLikelihood, point: Array, axes: Array) -> Array:
+    """A root of the covariance of (θ, vec Ω), for a point whose own is axesᵀ axes."""
 
     def joint(at: Array) -> Array:
         return np.concatenate(likelihood.normalised(at), axis=None)
 
-    theta, error_cov = likelihood.normalised(point)
-    root = np.column_stack([joint(point + h) - joint(point - h) for h in 1e-5 * axes]) / 2e-5
-    own = root[: len(theta)]
-    return Posterior("mle", theta, own @ own.T, error_covs=error_cov[None], joint_root=root)
+    return np.column_stack([joint(point + h) - joint(point - h) for h in 1e-5 * axes]) / 2e-5

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
 
 from mnpbridge.backends import Backend, RBackend
 from mnpbridge.core import checks, progress
@@ -12,8 +11,10 @@ from mnpbridge.core.types import Array
 from mnpbridge.inference import ep
 from mnpbridge.inference.pfm.algorithm2 import Sweeper
 from mnpbridge.inference.pfm.family import Family, State, Step
-from mnpbridge.inference.posterior import Posterior, Run, not_converged
+from mnpbridge.inference.pfm.posterior import Variational
+from mnpbridge.inference.run import Run, not_converged
 from mnpbridge.orthant import batch
+from mnpbridge.posteriors.base import Posterior
 from mnpbridge.problem.dual import Problem
 from mnpbridge.r.session import RError
 from mnpbridge.threads import parallel
@@ -55,10 +56,11 @@ def fit(
     locations = state.locations
     if solver == "cavi":
         locations = locations[(np.cumsum(problem.weights) - problem.weights).astype(int)]
-    return Posterior(
-        "pfm",
-        state.theta,
-        family.covariance(state) if cov_type == "pfm" else step.response_cov,
+    return Variational(
+        problem=problem,
+        method="pfm",
+        mean=state.theta,
+        cov=family.covariance(state) if cov_type == "pfm" else step.response_cov,
         converged=step.distance < tol,
         failure=not_converged("PFM-B", len(elbos) - 1, step.distance, tol),
         diagnostics={
@@ -121,16 +123,3 @@ def _doubts_of_r(family: Family, state: State) -> tuple[str, ...]:
         f"R's truncated means are off by up to {errors.max():.2g} SD, as they can be in the "
         "tails. Use backend='python'.",
     )
-
-
-def draws(problem: Problem, posterior: Posterior, size: int, rng: np.random.Generator) -> Array:
-    """Independent draws from q*; with linear response, stretched to its covariance."""
-    assert posterior.locations is not None
-    family = Family(problem)
-    theta = family.draws(posterior.locations, size, rng)
-    if posterior.diagnostics["cov_type"] == "pfm":
-        return theta
-    state = family.state(posterior.locations, batch.moments(family.orthants(posterior.locations)))
-    plain = family.covariance(state)
-    ratios, axes = linalg.eigh(posterior.cov, plain)
-    return posterior.mean + ((theta - posterior.mean) @ axes * np.sqrt(ratios)) @ (plain @ axes).T
