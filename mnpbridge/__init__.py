@@ -16,10 +16,12 @@ from mnpbridge.model import MNProbit, load
 from mnpbridge.problem.prior import Prior
 from mnpbridge.r.session import RError, RWarning
 from mnpbridge.results import MNProbitResults
+from mnpbridge.storage import old_names as _old_names
 from mnpbridge.sun import SUN
 from mnpbridge.validation import ValidationReport, validate
 
 __version__ = VERSION
+_old_names.register()
 
 __all__ = [
     "SUN",

@@ -30,7 +30,7 @@ from mnpbridge.problem.shrinkage import Shrinkage
 from mnpbridge.problem.specification import Specification
 from mnpbridge.problem.stated import Stated
 from mnpbridge.results import MNProbitResults
-from mnpbridge.storage import document
+from mnpbridge.storage import document, pickles
 from mnpbridge.sun import SUN
 from mnpbridge.threads.parallel import serial_blas
 
@@ -157,6 +157,15 @@ class MNProbit:
             label = f"evidence, scale {priors.DEFAULT_SCALE * factor:.3g}"
             spec = replace(spec, basis=slopes.at(factor), prior_label=label)
         self._spec = spec
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {name: x for name, x in vars(self).items() if name not in ("_spec", "_stated")}
+        return own | {"_saved": pickles.pack_model(self._spec, self._stated)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_saved" in state:  # Older pickles hold the inner objects themselves.
+            self._spec, self._stated = pickles.unpack_model(vars(self).pop("_saved"))
 
     def __repr__(self) -> str:
         return f"<MNProbit: {self.nobs:,} cases, classes {listing(self.classes)}>"

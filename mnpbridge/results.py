@@ -43,8 +43,13 @@ class MNProbitResults(tables.Displayable):
         self.backend = backend
         self._estimates = estimates
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return MNProbitResults, (self.model, replace(self._estimates), self.backend)
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, **document.pack_fit(self._estimates, self.backend)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.model, self.backend = state["model"], state["backend"]
+        spec = document.unpack_spec(state, self.model._spec.data)
+        self._estimates = document.unpack_fit(state, spec)
 
     def __repr__(self) -> str:
         return f"<MNProbitResults: {self.method}, {self.nobs:,} cases; see summary()>"

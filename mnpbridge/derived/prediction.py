@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from mnpbridge.data.design import Design
 from mnpbridge.derived import probabilities, probability_intervals
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.posteriors.parameter_cloud import Spread
+from mnpbridge.storage import document, pickles
 from mnpbridge.threads import parallel
 
 # Fewer skewed cases than this share do not move an average.
@@ -27,6 +29,18 @@ class Prediction:
 
     _estimates: Estimates
     _cases: NewCases
+
+    def __getstate__(self) -> dict[str, Any]:
+        estimates, (index, complete, design) = self._estimates, self._cases
+        model, fit = pickles.pack_model(estimates.spec, None), document.pack_fit(estimates, "")
+        return {"model": model, "fit": fit, "cases": (index, complete, vars(design))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "fit" in state:  # Older pickles hold the inner objects themselves.
+            estimates = document.unpack_fit(state["fit"], pickles.unpack_model(state["model"])[0])
+            cases = NewCases._make([*state["cases"][:2], Design(**state["cases"][2])])
+            state = {"_estimates": estimates, "_cases": cases}
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         return f"<Prediction of {len(self._cases.index):,} cases; see summary_frame()>"

@@ -15,6 +15,7 @@ from mnpbridge.core.errors import DataError
 
 FORMAT = "mnpbridge.results"
 VERSION = 1
+HEADER = {"format": FORMAT, "version": VERSION}
 _DOCUMENT = "fit.json"
 
 
@@ -31,7 +32,7 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
         arrays.append(value)
         return {"__array__": f"{len(arrays) - 1}.npy"}
 
-    document = json.dumps({"format": FORMAT, "version": VERSION, **content}, default=stand_in)
+    document = json.dumps(HEADER | content, default=stand_in)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist.")
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
@@ -57,7 +58,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         try:
             with zipfile.ZipFile(file) as archive:
                 text = archive.read(_DOCUMENT)
-                _require_known(json.loads(text), path)
+                require_known(json.loads(text), path)
 
                 def restore(item: dict[str, Any]) -> Any:
                     if set(item) != {"__array__"}:
@@ -79,7 +80,8 @@ def damaged(path: str | os.PathLike[str], cause: object) -> DataError:
     return DataError(f"{os.fspath(path)!r} is truncated, damaged or not a saved fit ({cause}).")
 
 
-def _require_known(document: Any, path: str | os.PathLike[str]) -> None:
+def require_known(document: Any, path: str | os.PathLike[str]) -> None:
+    """Raise unless this release reads the document's format and version."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise damaged(path, "it has another format")
     if document.get("version") != VERSION:

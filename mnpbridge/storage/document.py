@@ -113,9 +113,10 @@ def _unpack_block(saved: dict[str, Any]) -> PriorBlock:
     return PriorBlock(**saved | {"root": root})
 
 
-def pack_data(data: ChoiceData) -> dict[str, Any]:
+def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:
     """The table's columns, the formula and the design."""
     context, table = pack_context(data.encoder.context), data.table
+    levels = [table.index.get_level_values(i) for i in range(table.index.nlevels * with_index)]
     return {
         "formula": data.formula,
         "response": data.response,
@@ -134,7 +135,7 @@ def pack_data(data: ChoiceData) -> dict[str, Any]:
             place: np.array([_numbers(column) for column in getattr(table, place).values()])
             for place in ("covariates", "attributes")
         },
-        "index": [_pack_level(table.index.get_level_values(i)) for i in range(table.index.nlevels)],
+        "index": [_pack_level(level) for level in levels],
         "design": _fields(data.design),
         "coefficients": _fields(data.coefficients),
         "choice": data.choice,
@@ -143,7 +144,9 @@ def pack_data(data: ChoiceData) -> dict[str, Any]:
     }  # fmt: skip
 
 
-def unpack_data(saved: dict[str, Any], scope: Mapping[str, Any]) -> ChoiceData:
+def unpack_data(
+    saved: dict[str, Any], scope: Mapping[str, Any], index: pd.Index | None = None
+) -> ChoiceData:
     """`scope` supplies the functions that the formula calls."""
     variables: dict[str, ColumnKind] = {}
     columns: dict[str, dict[str, Column]] = {"covariates": {}, "attributes": {}}
@@ -154,8 +157,9 @@ def unpack_data(saved: dict[str, Any], scope: Mapping[str, Any]) -> ChoiceData:
         if variable.kind == "factor":
             values = pd.Categorical.from_codes(values.astype(int), label_index(variable.levels))
         columns[place][each["name"]] = values
-    levels = [_unpack_level(level) for level in saved["index"]]
-    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    if index is None:
+        levels = [_unpack_level(level) for level in saved["index"]]
+        index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     design = Design(**saved["design"])
     table = Table(index, columns["covariates"], columns["attributes"], design.offered())
     # Loading imports nothing: a module is used only if this process has it already.
