@@ -4,7 +4,9 @@ import functools
 import os
 
 import matplotlib
+import numpy as np
 import pytest
+from references import ignoring
 
 import mnpbridge as mnp
 from mnpbridge.display import tables
@@ -44,3 +46,14 @@ def pytest_terminal_summary(terminalreporter, config):
         cells = [[row.quantity, *map(tables.number, row[1:5]), row.verdict] for row in rows]
         terminalreporter.section("Python against the recordings of r_reference")
         terminalreporter.write_line(tables.TextTable([heading, *cells], "lrrrrr").as_text())
+
+
+@pytest.fixture(params=[(12, 2, 2), (12, 3, 3), (5, 9, 3), (10, 2, 4), (5, 7, 4)], ids=str)
+def example(request):
+    count, width, classes = request.param
+    rng = np.random.default_rng(count)
+    y, x = np.arange(count) % classes, rng.normal(size=(count, width))
+    root = rng.normal(size=(classes, classes + 3))
+    sigma = root @ root.T / classes
+    with ignoring():
+        yield mnp.MNProbit(y, x, base=classes - 1, prior=1.5, error_cov=sigma), (y, x, sigma)

@@ -1,9 +1,11 @@
-"""The reference values, and the models that they belong to."""
+"""The reference values, the models that they belong to, and the ways to R and to a new process."""
 
 import contextlib
 import functools
 import json
 import os
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -97,3 +99,40 @@ def errors(results, name, mean="mean", sd="sd"):
     assert list(results.params.index) == list(truth.index)
     shift = (results.params.to_numpy() - truth[mean].to_numpy()) / truth[sd].to_numpy()
     return np.abs(shift).max(), np.abs(results.bse.to_numpy() / truth[sd].to_numpy() - 1).max()
+
+
+def assert_within_monte_carlo_error(results, name, count):
+    truth, frame = table(name), results.summary_frame()
+    ours = frame["mcse"] if "mcse" in frame else frame["sd"] / np.sqrt(count)
+    error = np.hypot(ours.to_numpy(), truth["mcse"])
+    assert (np.abs(frame["mean"].to_numpy() - truth["mean"]) < 4.5 * error).all()
+    # An SD's error is about that of a mean, in the same units, or less.
+    slower = np.sqrt(count / frame["ess_tail"].to_numpy()).clip(1) if "mcse" in frame else 1
+    sd_error = np.hypot(slower * truth["sd"] / np.sqrt(count), truth["mcse"])
+    assert (np.abs(frame["sd"].to_numpy() - truth["sd"]) < 4.5 * sd_error).all()
+
+
+@functools.cache
+def long_run(name):
+    """For the ends of intervals, which the references lack. `test_mcmc` vouches for it."""
+    # Two reference means of iris lie over 3 of their own standard errors from exact draws, which
+    # leaves little room for ours.
+    return model(name).fit("mcmc", seed=1, draws=40_000 if name == "iris_separated" else 4000)
+
+
+TMVTNORM = mnp.RBackend(moments="tmvtnorm")
+
+
+live = pytest.mark.r("tmvtnorm", "mvtnorm")
+
+
+def r(code):
+    from rpy2 import rinterface
+
+    return rinterface.evalr(code)
+
+
+def run_python(code):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,7 +1,12 @@
-"""Simulated data in each layout."""
+"""Simulated data in each layout, and the models of them that several test files fit."""
 
 import numpy as np
 import pandas as pd
+from hypothesis import settings
+from hypothesis import strategies as st
+from references import ignoring
+
+import mnpbridge as mnp
 
 MODES = ["bus", "car", "train"]
 
@@ -52,3 +57,62 @@ def widened(long):
     chosen = long[long["chosen"]].set_index("id")
     flags = {f"open.{mode}": wide[f"price.{mode}"].notna() for mode in long["mode"].unique()}
     return wide.infer_objects().assign(mode=chosen["mode"], income=chosen["income"], **flags)
+
+
+MODEL = mnp.MNProbit.from_formula("y ~ x + np.log(z) + C(g)", cases(200))
+
+
+def small(count=40, **options):
+    return mnp.MNProbit.from_formula("y ~ x", cases(count), **options)
+
+
+def tiny(count=20):
+    with ignoring():
+        return mnp.MNProbit.from_formula("y ~ x", cases(count), prior=2)
+
+
+LONG = offers()
+
+
+def from_long(data=LONG, formula="chosen ~ price | income", **options):
+    return mnp.MNProbit.from_long(formula, data, case="id", alt="mode", **options)
+
+
+CASES_120 = cases(120)
+
+
+METHODS = ["exact", "pfm", "ep", "mcmc", "mle"]
+
+
+def quick_fit(formula, method="ep", data=CASES_120):
+    with ignoring():
+        return mnp.MNProbit.from_formula(formula, data).fit(method, seed=0, draws=1000)
+
+
+def design(count, width, classes, seed=0, last=None, constants=0.0):
+    from benchmarks import designs  # Not on the path of the scripts that write tests/saved.
+
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(count), rng.normal(size=(count, width - 1))])
+    utility = np.outer(x[:, 1], np.linspace(0, 1, classes)) + constants
+    y = (utility + rng.normal(size=utility.shape)).argmax(axis=1)
+    if last is not None:
+        x[:, -1] = last(x[:, -1], y)
+    offered = np.ones((count, classes), bool)
+    return designs.Design(x, None, offered, y, np.ones(count), np.eye(classes), 3.0)
+
+
+def model_of(given):
+    with ignoring(mnp.DataWarning):
+        return given.model()
+
+
+SEEDS = st.integers(0, 2**32)
+
+
+QUICK = settings(derandomize=True, deadline=None, max_examples=120, database=None)
+
+
+def covariance(rng, dim, floor):
+    root = rng.normal(size=(dim, max(dim - 1, 1)))
+    return root @ root.T + floor * np.eye(dim)

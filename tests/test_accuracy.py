@@ -1,36 +1,24 @@
 """Every method against the reference posteriors."""
 
-import functools
 import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from references import POSTERIORS, errors, ignoring, model, table
+from references import (
+    POSTERIORS,
+    assert_within_monte_carlo_error,
+    errors,
+    ignoring,
+    long_run,
+    model,
+    table,
+)
 
 import mnpbridge as mnp
 from mnpbridge.numerics import chains
 
 ONE_ROW_A_CASE = [name for name, case in POSTERIORS.items() if "long" not in case]
-
-
-def assert_within_monte_carlo_error(results, name, count):
-    truth, frame = table(name), results.summary_frame()
-    ours = frame["mcse"] if "mcse" in frame else frame["sd"] / np.sqrt(count)
-    error = np.hypot(ours.to_numpy(), truth["mcse"])
-    assert (np.abs(frame["mean"].to_numpy() - truth["mean"]) < 4.5 * error).all()
-    # An SD's error is about that of a mean, in the same units, or less.
-    slower = np.sqrt(count / frame["ess_tail"].to_numpy()).clip(1) if "mcse" in frame else 1
-    sd_error = np.hypot(slower * truth["sd"] / np.sqrt(count), truth["mcse"])
-    assert (np.abs(frame["sd"].to_numpy() - truth["sd"]) < 4.5 * sd_error).all()
-
-
-@functools.cache
-def long_run(name):
-    """For the ends of intervals, which the references lack. `test_mcmc` vouches for it."""
-    # Two reference means of iris lie over 3 of their own standard errors from exact draws, which
-    # leaves little room for ours.
-    return model(name).fit("mcmc", seed=1, draws=40_000 if name == "iris_separated" else 4000)
 
 
 @pytest.mark.parametrize("name", POSTERIORS)

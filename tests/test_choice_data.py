@@ -9,15 +9,11 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from references import OPTIMA, ignoring
+from simulate import LONG, from_long
 
 import mnpbridge as mnp
 
-LONG = simulate.offers()
 FORMULA = "chosen ~ np.log(price) + wifi + I(price / income) | income | time"
-
-
-def from_long(data=LONG, formula="chosen ~ price | income", **options):
-    return mnp.MNProbit.from_long(formula, data, case="id", alt="mode", **options)
 
 
 @pytest.mark.parametrize("name", OPTIMA)

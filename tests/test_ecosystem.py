@@ -2,7 +2,6 @@
 
 import multiprocessing
 import pickle
-import subprocess
 import sys
 import threading
 import warnings
@@ -15,6 +14,8 @@ import pytest
 import simulate
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
+from references import run_python
+from simulate import MODEL
 from sklearn.datasets import load_wine
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -23,8 +24,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import mnpbridge as mnp
 from mnpbridge.sklearn import MNProbitClassifier
-
-MODEL = mnp.MNProbit.from_formula("y ~ x + np.log(z) + C(g)", simulate.cases(200))
 
 
 @pytest.mark.parametrize("method", ["mcmc", "ep"])
@@ -142,21 +141,15 @@ def test_summaries_pickle():
     assert pickle.loads(pickle.dumps(summary)).as_text() == summary.as_text()
 
 
-def run(code):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
 def test_import_loads_no_extra():
-    loaded = run("import sys, mnpbridge; print(*sys.modules)").split()
+    loaded = run_python("import sys, mnpbridge; print(*sys.modules)").split()
     assert "mnpbridge.model" in loaded
     assert not {"rpy2", "matplotlib", "arviz", "sklearn"} & set(loaded)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_refusals_under_a_memory_cap():
-    output = run("""
+    output = run_python("""
 import resource, numpy as np, mnpbridge as mnp
 rng = np.random.default_rng(0)
 wide = mnp.MNProbit(np.arange(20) % 3, rng.normal(size=(20, 6000))).fit("ep")

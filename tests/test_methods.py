@@ -13,6 +13,7 @@ import simulate
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from references import ignoring
+from simulate import small
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mnpbridge as mnp
@@ -21,10 +22,6 @@ from mnpbridge.inference import error_cov_parameters
 from mnpbridge.inference.exact import envelope
 from mnpbridge.inference.mcmc import simulated_likelihood
 from mnpbridge.inference.mcmc.case_segments import arrange
-
-
-def small(count=40, **options):
-    return mnp.MNProbit.from_formula("y ~ x", simulate.cases(count), **options)
 
 
 @pytest.mark.parametrize("sampler", calibration.SAMPLERS)

@@ -15,17 +15,6 @@ from mnpbridge.validation.rows import PASS, judged
 RECORDINGS = json.loads((Path(__file__).parents[1] / "r_reference/recordings.json").read_text())
 
 
-@pytest.fixture(params=[(12, 2, 2), (12, 3, 3), (5, 9, 3), (10, 2, 4), (5, 7, 4)], ids=str)
-def example(request):
-    count, width, classes = request.param
-    rng = np.random.default_rng(count)
-    y, x = np.arange(count) % classes, rng.normal(size=(count, width))
-    root = rng.normal(size=(classes, classes + 3))
-    sigma = root @ root.T / classes
-    with ignoring():
-        yield mnp.MNProbit(y, x, base=classes - 1, prior=1.5, error_cov=sigma), (y, x, sigma)
-
-
 def test_proposition_1(example):
     model, given = example
     beta = np.random.default_rng(0).normal(0, 0.15, given[1].shape[1] * (len(model.classes) - 1))

@@ -11,27 +11,12 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from references import ignoring
 from scipy import special, stats
+from simulate import design, model_of
 
 import mnpbridge as mnp
 from benchmarks import designs, promise
 from mnpbridge.inference import ep, mcmc
 from mnpbridge.inference.ep import skewness
-
-
-def design(count, width, classes, seed=0, last=None, constants=0.0):
-    rng = np.random.default_rng(seed)
-    x = np.column_stack([np.ones(count), rng.normal(size=(count, width - 1))])
-    utility = np.outer(x[:, 1], np.linspace(0, 1, classes)) + constants
-    y = (utility + rng.normal(size=utility.shape)).argmax(axis=1)
-    if last is not None:
-        x[:, -1] = last(x[:, -1], y)
-    offered = np.ones((count, classes), bool)
-    return designs.Design(x, None, offered, y, np.ones(count), np.eye(classes), 3.0)
-
-
-def model_of(given):
-    with ignoring(mnp.DataWarning):
-        return given.model()
 
 
 def truth_of(given):

@@ -1,21 +1,14 @@
 """Over random shapes, dtypes, scales and covariances, only the documented exceptions occur."""
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from references import ignoring
+from simulate import QUICK, SEEDS, covariance
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mnpbridge as mnp
-
-SEEDS = st.integers(0, 2**32)
-QUICK = settings(derandomize=True, deadline=None, max_examples=120, database=None)
-
-
-def covariance(rng, dim, floor):
-    root = rng.normal(size=(dim, max(dim - 1, 1)))
-    return root @ root.T + floor * np.eye(dim)
 
 
 @QUICK

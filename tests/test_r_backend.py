@@ -10,20 +10,10 @@ import pytest
 import references
 import simulate
 from numpy.testing import assert_allclose, assert_array_equal
-from references import errors, ignoring
-from test_accuracy import assert_within_monte_carlo_error
+from references import TMVTNORM, assert_within_monte_carlo_error, errors, ignoring, live, r
 
 import mnpbridge as mnp
 from mnpbridge.r import probe, session
-
-TMVTNORM = mnp.RBackend(moments="tmvtnorm")
-live = pytest.mark.r("tmvtnorm", "mvtnorm")
-
-
-def r(code):
-    from rpy2 import rinterface
-
-    return rinterface.evalr(code)
 
 
 @pytest.mark.r("MomTrunc")

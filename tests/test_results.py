@@ -12,23 +12,16 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from references import ignoring
 from scipy import stats
+from simulate import CASES_120, METHODS, quick_fit
 from statsmodels.iolib.summary import Summary
 
 import mnpbridge as mnp
 from mnpbridge.derived import effects
 
-DATA = simulate.cases(120)
-METHODS = ["exact", "pfm", "ep", "mcmc", "mle"]
-
-
-def fit(formula, method="ep", data=DATA):
-    with ignoring():
-        return mnp.MNProbit.from_formula(formula, data).fit(method, seed=0, draws=1000)
-
 
 @pytest.mark.parametrize("method", METHODS)
 def test_members_are_consistent(method):
-    results = fit("y ~ x", method)
+    results = quick_fit("y ~ x", method)
     frame, text = results.summary_frame(), results.summary().as_text()
     assert isinstance(results.summary(), Summary)
     assert results.params.index.names == ["alternative", "term"]
@@ -37,7 +30,7 @@ def test_members_are_consistent(method):
     assert (results.conf_int(0.5)["lower"] > frame["lower"]).all()
     assert results.llf == pytest.approx(results.model.loglike(results.params[::-1]))
     assert results.sample(7, seed=1).columns.equals(results.params.index)
-    table = pd.crosstab(DATA["y"], results.predict().idxmax(axis=1))
+    table = pd.crosstab(CASES_120["y"], results.predict().idxmax(axis=1))
     assert (results.pred_table().to_numpy() == table.to_numpy()).all()
     for word in (
         "Method:",
@@ -52,7 +45,7 @@ def test_members_are_consistent(method):
 
 
 def test_predictions_are_the_shares_of_simulated_choices():
-    results, rng = fit("y ~ x", data=DATA.head(25)), np.random.default_rng(0)
+    results, rng = quick_fit("y ~ x", data=CASES_120.head(25)), np.random.default_rng(0)
     beta = results.sample(400_000, seed=1).to_numpy()
     utility = np.column_stack([0 * beta[:, 0], beta[:, ::2] + 1.5 * beta[:, 1::2]])
     shares = np.bincount((utility + rng.normal(size=utility.shape)).argmax(axis=1)) / len(beta)
@@ -68,25 +61,26 @@ def test_intervals_show_skewness():
 
 
 def test_more_draws_than_were_stored():
-    exact = fit("y ~ x", "exact")
+    exact = quick_fit("y ~ x", "exact")
     assert not exact.sample(3000, seed=0).duplicated().any()
     with pytest.warns(mnp.AccuracyWarning, match="include repeats"):
-        assert len(fit("y ~ x", "mcmc").sample(3000, seed=0)) == 3000
+        assert len(quick_fit("y ~ x", "mcmc").sample(3000, seed=0)) == 3000
 
 
 @pytest.mark.parametrize("method", ["pfm", "ep", "mcmc", "mle"])
 def test_effects_are_differences_of_predictions(method):
-    results = fit("y ~ x + I(x**2) + np.log(z) + g + x:np.log(z)", method)
+    results = quick_fit("y ~ x + I(x**2) + np.log(z) + g + x:np.log(z)", method)
     found = results.get_margeff().margeff.unstack("alternative")
     assert set(found.index) == {"x", "z", "g[south]", "g[west]"}
     for name in ("x", "z"):
         up, down = (
-            results.predict(DATA.assign(**{name: DATA[name] + h})).mean() for h in (1e-5, -1e-5)
+            results.predict(CASES_120.assign(**{name: CASES_120[name] + h})).mean()
+            for h in (1e-5, -1e-5)
         )
         assert_allclose(
             found.loc[name], (up - down) / 2e-5, atol=3e-4 if method in ("ep", "pfm") else 1e-7
         )
-    west, north = (results.predict(DATA.assign(g=level)).mean() for level in ("west", "north"))
+    west, north = (results.predict(CASES_120.assign(g=level)).mean() for level in ("west", "north"))
     assert_allclose(found.loc["g[west]"], west - north, atol=5e-4)
     assert_allclose(found.sum(axis=1), 0, atol=1e-10)
 
@@ -117,10 +111,10 @@ def test_own_and_cross_effects(modes, method):
 
 
 def test_effects_at_given_values_and_at_the_mean():
-    results = fit("y ~ x + z + g", "mle")
+    results = quick_fit("y ~ x + z + g", "mle")
     for at, data in (
-        ({"x": 1, "g": "west"}, DATA.assign(x=1, g="west")),
-        ("mean", DATA.assign(**DATA[["x", "z"]].mean())),
+        ({"x": 1, "g": "west"}, CASES_120.assign(x=1, g="west")),
+        ("mean", CASES_120.assign(**CASES_120[["x", "z"]].mean())),
     ):
         up, down = (results.predict(data.assign(z=data["z"] + h)).mean() for h in (1e-5, -1e-5))
         assert_allclose(
@@ -132,11 +126,11 @@ def test_effects_at_given_values_and_at_the_mean():
 
 def test_a_step_has_no_derivative():
     with pytest.warns(mnp.DataWarning, match="derivative in 'z' is zero"):
-        assert (fit("y ~ I(z > 5)").get_margeff().margeff == 0).all()
+        assert (quick_fit("y ~ I(z > 5)").get_margeff().margeff == 0).all()
 
 
 def test_effects_on_a_subsample_are_close_to_those_on_all(monkeypatch):
-    results = fit("y ~ x + g", data=simulate.cases(1500))
+    results = quick_fit("y ~ x + g", data=simulate.cases(1500))
     whole = results.get_margeff().summary_frame()
     monkeypatch.setattr(effects, "_CLOUD_SECONDS", 0)
     part = results.get_margeff().summary_frame()
@@ -152,7 +146,7 @@ def test_intervals_cover_at_their_rate():
 
     slope, repeats, hits = (truth(1.01) - truth(0.99)) / 0.02, 200, np.zeros(2)
     for seed in range(repeats):
-        results = fit("y ~ x", data=simulate.cases(120, seed).query("g != 'west'"))
+        results = quick_fit("y ~ x", data=simulate.cases(120, seed).query("g != 'west'"))
         band = results.get_prediction({"x": [1.0]}).summary_frame().iloc[0]
         effect = results.get_margeff({"x": 1.0}).summary_frame().loc[("car", "x")]
         hits += [
@@ -177,8 +171,10 @@ def test_willingness_to_pay():
 
 
 def test_labels_stay_text():
-    data = DATA.assign(y=DATA["y"].map({"bus": "a_b & 5%", "car": "<b>", "train": "=1+1"}))
-    results = fit("y ~ `@x`", data=data.rename(columns={"x": "@x"}))
+    data = CASES_120.assign(
+        y=CASES_120["y"].map({"bus": "a_b & 5%", "car": "<b>", "train": "=1+1"})
+    )
+    results = quick_fit("y ~ `@x`", data=data.rename(columns={"x": "@x"}))
     for summary in (results.summary(), results.get_margeff().summary()):
         assert "&lt;b&gt;" in summary.as_html() and "<b>" not in summary.as_html()
         assert r"a\_b \& 5\%" in summary.as_latex() and r"\textless{}b" in summary.as_latex()
@@ -189,8 +185,10 @@ def test_labels_stay_text():
 
 
 def test_long_labels_and_extreme_numbers_keep_the_table_readable():
-    data = DATA.assign(x=DATA["x"] * 1e-9, z=DATA["z"] * 1e9, y=DATA["y"] + "-" * 200)
-    lines = fit("y ~ x + z", data=data).summary().as_text().splitlines()
+    data = CASES_120.assign(
+        x=CASES_120["x"] * 1e-9, z=CASES_120["z"] * 1e9, y=CASES_120["y"] + "-" * 200
+    )
+    lines = quick_fit("y ~ x + z", data=data).summary().as_text().splitlines()
     assert max(map(len, lines)) < 100
     assert all("0.0000" not in line for line in lines if line.startswith("z"))
 
@@ -226,7 +224,7 @@ def test_figures(method):
 
 def test_the_effect_curve_is_the_average_prediction():
     data = simulate.cases(1000)
-    results = fit("y ~ z + x + g", data=data)
+    results = quick_fit("y ~ z + x + g", data=data)
     line = results.plot_effect("z").axes[0].lines[1]
     expected = results.predict(data.assign(z=line.get_xdata()[3]))["car"].mean()
     assert line.get_ydata()[3] == pytest.approx(expected, abs=0.003)

@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 import simulate
 from matplotlib import pyplot
-from references import ignoring
+from references import ignoring, live
 from scipy import special
+from simulate import tiny
 
 import mnpbridge as mnp
 from mnpbridge import cli
@@ -24,12 +25,6 @@ SECTIONS = [
     "Proposition 1", "Theorem 1", "Truncated moments", "Algorithm 2", "PFM-B", "Algorithm 1",
     "Envelope", "MCMC", "EP", "Default",
 ]  # fmt: skip
-live = pytest.mark.r("tmvtnorm", "mvtnorm")
-
-
-def model(count=20):
-    with ignoring():
-        return mnp.MNProbit.from_formula("y ~ x", simulate.cases(count), prior=2)
 
 
 def text_of(report):
@@ -38,17 +33,17 @@ def text_of(report):
 
 @live
 def test_correct_code_passes_for_50_seeds():
-    small = model(12)
+    small = tiny(12)
     assert [seed for seed in range(50) if not mnp.validate(small, BACKEND, seed).passed] == []
 
 
 @live
 def test_a_small_model_is_checked_whole_by_every_method():
-    report = mnp.validate(model(), BACKEND, seed=0)
+    report = mnp.validate(tiny(), BACKEND, seed=0)
     assert list(report.summary_frame()["check"].unique()) == SECTIONS
     assert "Result: passed Checks" in text_of(report)
     assert "Cases checked: all 20" in text_of(report)
-    assert report.summary_frame().equals(mnp.validate(model(), BACKEND, seed=0).summary_frame())
+    assert report.summary_frame().equals(mnp.validate(tiny(), BACKEND, seed=0).summary_frame())
 
 
 def choices(formula="chosen ~ price | income | time", **options):
@@ -206,8 +201,8 @@ def test_a_missing_package_is_not_run_and_not_replaced():
     backend = mnp.RBackend(sampler="gibbs")
     object.__setattr__(backend, "moments", "absentpackage")
     with pytest.raises(mnp.BackendUnavailableError, match="absentpackage"):
-        model().fit("pfm", backend=backend)
-    report = mnp.validate(model(), backend, seed=0)
+        tiny().fit("pfm", backend=backend)
+    report = mnp.validate(tiny(), backend, seed=0)
     assert not report.passed
     assert report.summary_frame().groupby("check")["verdict"].agg(set).to_dict() == {
         # EP warns on this model, and R's own EP needs the moments.
@@ -227,7 +222,7 @@ def test_the_suite_passes_and_settles_the_tails(capsys, package):
 
 @live
 def test_the_suite_exits_with_1_on_a_failure(monkeypatch):
-    monkeypatch.setattr(run, "_models", lambda: [("small", model())])
+    monkeypatch.setattr(run, "_models", lambda: [("small", tiny())])
     honest = PythonBackend.normal_draws
     monkeypatch.setattr(PythonBackend, "normal_draws", lambda *given: 2 * honest(*given))
     assert cli.main(["validate", "--moments", "tmvtnorm"]) == 1
