@@ -12,7 +12,7 @@ from references import ignoring
 import mnpbridge as mnp
 from mnpbridge.validation.rows import PASS, judged
 
-RECORDINGS = json.loads((Path(__file__).parents[1] / "r_reference/recordings.json").read_text())
+RECORDINGS = json.loads((Path(__file__).parents[2] / "r_reference/recordings.json").read_text())
 
 
 def test_proposition_1(example):

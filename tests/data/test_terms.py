@@ -159,7 +159,7 @@ def test_an_unseen_level_is_refused_without_a_warning_filter(monkeypatch):
 
 @pytest.mark.parametrize("name", ["mapped", "shared-state-a", "shared-state-b"])
 def test_a_fit_saved_without_aliases_keeps_its_terms(name):
-    results = mnp.load(Path(__file__).parent / "saved_unaliased" / f"{name}.mnp")
+    results = mnp.load(Path(__file__).parents[1] / "saved_unaliased" / f"{name}.mnp")
     data = simulate.cases(60).rename(columns={"x": "a b", "z": "a-b"})
     assert_allclose(results.predict(data.tail(5)), results.predict().tail(5))
 
