@@ -1,7 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
+import simulate
 from numpy.testing import assert_allclose, assert_array_equal
+from references import ignoring
 
+import mnpbridge as mnp
 from mnpbridge.compiler import fused
 from mnpbridge.numerics import stacks
 
@@ -57,3 +61,20 @@ def test_a_lookup_beyond_its_values_is_refused(count):
     lookup = fused.Lookup(np.ones((3, 2)), np.arange(count) % 4)
     with pytest.raises(IndexError):
         fused.run(_swap, lookup, np.ones((count, 2)))
+
+
+@pytest.mark.parametrize("method", ["ep", "pfm", "mle"])
+@pytest.mark.parametrize("modes", ["ab", "abc", "abcd", "abcde"])
+def test_repeated_rows_in_fused_loops_give_the_fit_of_their_weights(modes, method):
+    few = simulate.offers(50, modes=list(modes)).query("chosen or index % 7 > 0")
+    copies = 2 * fused.FEWEST_CASES // 50
+    many = pd.concat([few.assign(id=few["id"] + 1000 * copy) for copy in range(copies)])
+    root = np.random.default_rng(0).normal(0, 0.4, (len(modes), len(modes)))
+    options = {"case": "id", "alt": "mode", "error_cov": np.eye(len(modes)) + root @ root.T}
+    with ignoring():
+        weighted, repeated = (
+            mnp.MNProbit.from_long("chosen ~ price | income", data, **options, **more).fit(method)
+            for data, more in [(few.assign(count=copies), {"freq_weights": "count"}), (many, {})]
+        )
+    assert_allclose((repeated.params - weighted.params) / weighted.bse, 0, atol=2e-3)
+    assert_allclose(repeated.bse, weighted.bse, rtol=1e-4)

@@ -497,3 +497,14 @@ def test_a_transform_that_forgets_its_state_is_an_error_at_prediction():
     assert_allclose(results.predict(), fit(formula="y ~ center(x)").predict(DATA), atol=1e-9)
     with pytest.raises(mnp.DataError, match=r"depends on the other cases.*center\(\)"):
         results.predict(DATA.head(3))
+
+
+def test_levels_and_faults_that_appear_only_late_are_seen():
+    data = simulate.cases(3000)
+    data["g"] = pd.Categorical(data["g"], ["east", "north", "south", "void", "west"])
+    data.loc[2950:, "g"] = "east"
+    terms = mnp.MNProbit.from_formula("y ~ g", data).fit("mle").params["car"].index
+    assert list(terms) == ["Intercept", "g[T.north]", "g[T.south]", "g[T.west]"]
+    data.loc[2999, "x"] = -np.inf
+    with pytest.raises(mnp.DataError, match="'x'"):
+        mnp.MNProbit.from_formula("y ~ x", data)

@@ -11,6 +11,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from references import ignoring
 from scipy import interpolate, special, stats
+from simulate import CASES_120, quick_fit
 
 import mnpbridge as mnp
 from mnpbridge.derived import effects, probability_intervals, simulation_noise
@@ -449,3 +450,74 @@ def test_long_tailed_probabilities_have_the_intervals_of_the_closed_form():
 
 def test_more_draws_reach_the_effects_of_a_gaussian_fit():
     assert [len(far_cases(draws)[0]._estimates.cloud) for draws in (4000, 20_000)] == [2000, 10_000]
+
+
+@pytest.mark.parametrize("method", ["pfm", "ep", "mcmc", "mle"])
+def test_effects_are_differences_of_predictions(method):
+    results = quick_fit("y ~ x + I(x**2) + np.log(z) + g + x:np.log(z)", method)
+    found = results.get_margeff().margeff.unstack("alternative")
+    assert set(found.index) == {"x", "z", "g[south]", "g[west]"}
+    for name in ("x", "z"):
+        up, down = (
+            results.predict(CASES_120.assign(**{name: CASES_120[name] + h})).mean()
+            for h in (1e-5, -1e-5)
+        )
+        assert_allclose(
+            found.loc[name], (up - down) / 2e-5, atol=3e-4 if method in ("ep", "pfm") else 1e-7
+        )
+    west, north = (results.predict(CASES_120.assign(g=level)).mean() for level in ("west", "north"))
+    assert_allclose(found.loc["g[west]"], west - north, atol=5e-4)
+    assert_allclose(found.sum(axis=1), 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("modes", [simulate.MODES, list("abcde")])
+@pytest.mark.parametrize("method", ["exact", "mle"])
+def test_own_and_cross_effects(modes, method):
+    data = simulate.thinned(simulate.offers(40, modes=modes))
+    with ignoring():
+        model = mnp.MNProbit.from_long("chosen ~ I(price / income) + wifi | 0", data, "id", "mode")
+        results = model.fit(method, seed=0, draws=200)
+    found, moved = results.get_margeff().margeff.unstack("alternative"), data["mode"] == modes[1]
+
+    def shares(**columns):
+        return results.predict(data.assign(**columns))
+
+    up, down = (shares(price=data["price"] * (1 + h * moved)) for h in (1e-5, -1e-5))
+    elasticities = results.get_margeff(method="eyex").margeff.unstack("alternative")
+    if method == "mle":  # A posterior mean of elasticities is not the elasticity of a mean.
+        assert_allclose(
+            elasticities.loc[f"price[{modes[1]}]"], (np.log(up / down) / 2e-5).mean(), atol=1e-6
+        )
+    up, down = (shares(income=data["income"] + h).mean() for h in (1e-5, -1e-5))
+    assert_allclose(found.loc["income"], (up - down) / 2e-5, atol=1e-7)
+    yes, no = (shares(wifi=data["wifi"].mask(moved, level)).mean() for level in ("yes", "no"))
+    assert_allclose(found.loc[f"wifi[yes][{modes[1]}]"], yes - no, atol=1e-9)
+    assert_allclose(found.sum(axis=1), 0, atol=1e-10)
+
+
+def test_effects_at_given_values_and_at_the_mean():
+    results = quick_fit("y ~ x + z + g", "mle")
+    for at, data in (
+        ({"x": 1, "g": "west"}, CASES_120.assign(x=1, g="west")),
+        ("mean", CASES_120.assign(**CASES_120[["x", "z"]].mean())),
+    ):
+        up, down = (results.predict(data.assign(z=data["z"] + h)).mean() for h in (1e-5, -1e-5))
+        assert_allclose(
+            results.get_margeff(at, variables=["z"]).margeff, (up - down) / 2e-5, atol=1e-8
+        )
+    with pytest.raises(mnp.DataError, match="no variable 'xx'"):
+        results.get_margeff({"xx": 1})
+
+
+def test_a_step_has_no_derivative():
+    with pytest.warns(mnp.DataWarning, match="derivative in 'z' is zero"):
+        assert (quick_fit("y ~ I(z > 5)").get_margeff().margeff == 0).all()
+
+
+def test_effects_on_a_subsample_are_close_to_those_on_all(monkeypatch):
+    results = quick_fit("y ~ x + g", data=simulate.cases(1500))
+    whole = results.get_margeff().summary_frame()
+    monkeypatch.setattr(effects, "_CLOUD_SECONDS", 0)
+    part = results.get_margeff().summary_frame()
+    assert ((part["mean"] - whole["mean"]).abs() < 0.02 * whole["sd"]).all()
+    assert_allclose(part["sd"], whole["sd"], rtol=0.08)

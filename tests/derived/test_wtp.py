@@ -155,3 +155,17 @@ def test_a_price_slope_that_rests_on_the_prior_warns_and_has_finite_ratios():
     with pytest.warns(mnp.AccuracyWarning, match="50% for 'train'") as caught:
         frame = results.wtp("price").summary_frame()
     assert len(caught) == 1 and np.isfinite(frame.to_numpy()).all()
+
+
+def test_willingness_to_pay():
+    results = mnp.MNProbit.from_long("chosen ~ price + time", simulate.offers(), "id", "mode").fit(
+        "ep"
+    )
+    draws = results.sample(200_000, seed=0)["(all)"]
+    expected = (-draws["time"] / draws["price"]).quantile([0.5, 0.025, 0.975])
+    assert_allclose(
+        results.wtp("price").summary_frame().loc[("(all)", "time")], expected, atol=0.015
+    )
+    assert "Willingness to Pay" in results.wtp("price").summary().as_text()
+    with pytest.raises(mnp.DataError, match="Did you mean 'price'"):
+        results.wtp("prize")

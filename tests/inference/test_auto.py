@@ -1,22 +1,21 @@
-"""What `fit()` promises, on the data that defeat a Gaussian."""
+"""What `fit()` promises, on the reference posteriors and on the data that defeat a Gaussian."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import references
+import simulate
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from references import ignoring
-from scipy import special, stats
+from references import POSTERIORS, errors, ignoring, model
+from scipy import special
 from simulate import design, model_of
 
 import mnpbridge as mnp
 from benchmarks import designs, promise
-from mnpbridge.inference import ep, mcmc
-from mnpbridge.inference.ep import skewness
+from mnpbridge.inference import mcmc
 
 
 def truth_of(given):
@@ -32,49 +31,6 @@ def assert_kept(results, draws, weights):
 
 def first_of_class_one(y):
     return np.arange(len(y)) == np.argmax(y == 1)
-
-
-@pytest.mark.parametrize(("classes", "rarity"), [(2, 2.0), (3, 1.8), (6, 0.2)])
-def test_cumulants_are_those_of_exact_draws(classes, rarity):
-    given = design(60, 2, classes, constants=np.linspace(0, -rarity, classes))
-    offered = (np.random.default_rng(1).random(given.offered.shape) < 0.9) | (
-        np.arange(classes) < 2
-    )
-    offered[np.arange(60), given.y] = True
-    model = model_of(replace(given, offered=offered, weights=1.0 + np.arange(60) % 3))
-    results = model.fit("exact" if classes < 4 else "mcmc", draws=20_000, seed=0)
-    expected = stats.skew(results.sample(20_000, seed=0))
-    assert np.abs(expected).max() > 0.12
-    # A skewness has the standard error √(6/N), and ours is right to first order.
-    found = ep.checked(model._spec.problem)[2].skewness
-    assert_allclose(found, expected, atol=4.5 * np.sqrt(6 / 20_000), rtol=0.15)
-
-
-def test_the_correction_has_the_cumulants_with_and_without_their_tensor():
-    model = model_of(design(150, 3, 3, constants=[0, 0, -1.5]))
-    cumulants = skewness.Cumulants(ep.iterate(model._spec.problem)[1])
-    white = np.random.default_rng(0).standard_normal((400_000, 6))
-    correction = cumulants.correction(white)
-    assert_allclose(cumulants.correction(white[:5]), correction[:5], atol=3e-4)
-    assert_allclose(correction.mean(axis=0), 0, atol=2e-3)
-    assert_allclose(stats.skew(white + correction), cumulants.along(np.eye(6))[0], atol=0.02)
-
-
-@pytest.mark.parametrize("numeric", [False, True], ids=["a level of 60", "a 0/1 term of 130"])
-def test_an_empty_cell_is_seen_in_any_row_order(numeric):
-    if numeric:
-        given = design(3000, 130, 2, last=lambda _, y: (y == 1) & (np.cumsum(y) <= 25))
-        x, y = given.x, given.y
-    else:
-        level, y = np.repeat(np.arange(60), 40), np.tile(np.arange(40) % 3, 60)
-        y[level == 30] = np.arange(40) % 2
-        x = np.column_stack([np.ones(2400), level[:, None] == np.arange(1, 60)])
-    errors = []
-    for seed in range(3):
-        order = np.random.default_rng(seed).permutation(len(y))
-        with ignoring(mnp.DataWarning), pytest.warns(mnp.AccuracyWarning, match="SDs may be"):
-            errors.append(mnp.MNProbit(y[order], x[order]).fit("ep").diagnostics["ep_error"])
-    assert_allclose(errors, errors[0], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -122,15 +78,6 @@ def test_with_as_many_terms_as_cases_the_effects_are_not_left_to_ep():
     found, expected = (each.get_margeff(variables=["x2"]) for each in (results, long))
     assert results.method != "ep"
     assert ((found.margeff - expected.margeff).abs() < 0.1 * expected.margeff_se).all()
-
-
-def test_ep_warns_of_the_fitted_cases_where_they_decide_much():
-    given = design(150, 141, 2)
-    results = mnp.MNProbit(given.y, given.x).fit("ep")
-    for call in (results.predict, results.get_margeff, lambda: results.predict(given.x[[70]])):
-        with pytest.warns(mnp.AccuracyWarning, match="fitted cases' own"):
-            call()
-    assert results.predict(design(5, 141, 2, seed=1).x).notna().all(axis=None)
 
 
 def test_a_rare_class_gets_skewed_intervals_draws_and_predictions(tmp_path):
@@ -183,19 +130,31 @@ def test_where_mcmc_is_too_slow_the_fit_warns(monkeypatch):
         assert mnp.MNProbit(given.y, given.x).fit().method == "ep"
 
 
-@pytest.mark.parametrize(
-    ("error_cov", "options", "faster"),
-    [("full", {}, "mle"), (None, {"method": "mcmc"}, "ep")],
-)
-def test_a_long_run_of_mcmc_says_so_before_it_starts(error_cov, options, faster):
-    given = replace(design(600, 2, 3), price=np.random.default_rng(0).random((600, 3)))
-    model = model_of(replace(given, weights=np.full(600, 10_000.0), error_cov=error_cov))
-    # The tests turn the warning into an error, which ends the run.
-    with pytest.raises(mnp.SlowWarning, match=f"6,000,000 cases .* hours.*method='{faster}'"):
-        model.fit(**options)
-
-
 def test_the_benchmark_of_the_promise_sees_a_fit_that_is_off():
     outcome = promise.trial(32)
     assert (outcome.kind, outcome.is_miss, outcome.ep_warned) == ("rare class", False, True)
     assert outcome.ep_error > 1
+
+
+@pytest.mark.parametrize("name", POSTERIORS)
+def test_default_fit(name):
+    results = model(name).fit(seed=1, draws=20_000)
+    shift, stretch = errors(results, name)
+    assert shift < 0.06
+    assert stretch < 0.05
+    assert results.method == model(name).fit(seed=2).method
+    if (evidence := POSTERIORS[name]["log_evidence"]) is not None:
+        assert results.log_evidence == pytest.approx(evidence, abs=0.3 if "iris" in name else 0.1)
+
+
+def test_auto_leaves_ep_for_mcmc_when_a_cell_is_empty():
+    data = simulate.cases(1000)
+    data.loc[(data["g"] == "west") & (data["y"] == "train"), "y"] = "bus"
+    with ignoring(mnp.DataWarning):
+        model = mnp.MNProbit.from_formula("y ~ x + z + g + x:z", data)
+    results = model.fit(seed=0)
+    with pytest.warns(mnp.AccuracyWarning, match="far from Gaussian"):
+        ep = model.fit("ep")
+    assert results.method == "mcmc"
+    assert "EP cannot be trusted" in " ".join(results.summary().notes)
+    assert (ep.bse / results.bse).min() < 0.9

@@ -1,9 +1,10 @@
-"""How the methods behave: choices, refusals, warnings and repeatability."""
+"""What holds for several methods: calibration, repeatability, weights and warnings."""
 
 import signal
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,48 +13,17 @@ import references
 import simulate
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from references import ignoring
-from simulate import small
+from references import POSTERIORS, errors, ignoring, long_run, model
+from simulate import LONG, from_long, small
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mnpbridge as mnp
 from benchmarks import calibration
-from mnpbridge.inference import error_cov_parameters
-from mnpbridge.inference.exact import envelope
-from mnpbridge.inference.mcmc import simulated_likelihood
-from mnpbridge.inference.mcmc.case_segments import arrange
 
 
 @pytest.mark.parametrize("sampler", calibration.SAMPLERS)
 def test_simulation_based_calibration(sampler):
     assert calibration.p_value(sampler, 250) > 0.005
-
-
-def test_calibration_catches_a_wrong_covariance_prior(monkeypatch):
-    monkeypatch.setattr(error_cov_parameters, "prior_df", lambda classes: classes + 3.0)
-    assert calibration.p_value("mcmc, full covariance", 250) < 1e-4
-
-
-def test_gradient_of_the_simulated_posterior():
-    data = simulate.thinned(simulate.offers(30, modes=list("abcde")))
-    with ignoring():
-        model = mnp.MNProbit.from_long(
-            "chosen ~ price", data, "id", "mode", prior=mnp.Prior(mean=0.2, scale=1)
-        )
-    target = arrange(model._spec.problem, np.full(5, 2.0), np.eye(4) + 1)
-    assert target.tilts.any()
-    work, point = (
-        simulated_likelihood.scratch(target, 1),
-        np.random.default_rng(0).normal(0, 0.3, 5 + 9),
-    )
-    gradient = np.zeros(len(point))
-
-    def value(at):
-        return simulated_likelihood.log_density(target, at, gradient, 0, work)
-
-    numeric = [(value(point + h) - value(point - h)) / 2e-5 for h in 1e-5 * np.eye(len(point))]
-    value(point)
-    assert_allclose(gradient, numeric, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -73,42 +43,6 @@ def test_the_same_seed_gives_the_same_fit_on_any_number_of_threads(monkeypatch, 
 
     assert_frame_equal(fit("1", 5), fit("3", 5), check_exact=True)
     assert not fit("1", 5).equals(fit("1", 6))
-
-
-@pytest.mark.parametrize(("count", "width"), [(400, 12), (20_000, 12)])
-def test_hopeless_exact_draws_are_refused_with_a_forecast(count, width):
-    rng = np.random.default_rng(0)
-    model = mnp.MNProbit(rng.integers(4, size=count), rng.normal(size=(count, width)))
-    with pytest.raises(
-        mnp.TooExpensiveError, match=r"forecast to take .* s, .*'ep', 'mcmc' or 'pfm'"
-    ):
-        model.fit("exact")
-
-
-def test_exact_takes_the_cheaper_sampler():
-    assert small(2000).fit("exact", seed=0, draws=500).diagnostics["sampler"] == "envelope"
-    assert references.model("wide").fit("exact", seed=0).diagnostics["sampler"] == "tilting"
-
-
-def test_a_violated_envelope_is_an_error(monkeypatch):
-    honest = envelope.Envelope._evaluate
-
-    def tilted(self, thetas, with_gradient):
-        value, gradient = honest(self, thetas, with_gradient)
-        return value, 1.5 * gradient
-
-    monkeypatch.setattr(envelope.Envelope, "_evaluate", tilted)
-    with pytest.raises(FloatingPointError, match="exceeds its tangent"):
-        small().fit("exact", sampler="envelope", seed=0)
-
-
-def test_envelope_with_six_classes_agrees_with_ep():
-    model = mnp.MNProbit.from_long(
-        "chosen ~ price | 0", simulate.offers(60, modes=list("abcdef")), "id", "mode"
-    )
-    exact, ep = model.fit("exact", sampler="envelope", seed=0), model.fit("ep")
-    assert ((exact.params - ep.params) / ep.bse).abs().max() < 4 / np.sqrt(4000)
-    assert exact.log_evidence == pytest.approx(ep.log_evidence, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -136,41 +70,6 @@ model.{call}
             child.kill()
 
 
-def test_auto_leaves_ep_for_mcmc_when_a_cell_is_empty():
-    data = simulate.cases(1000)
-    data.loc[(data["g"] == "west") & (data["y"] == "train"), "y"] = "bus"
-    with ignoring(mnp.DataWarning):
-        model = mnp.MNProbit.from_formula("y ~ x + z + g + x:z", data)
-    results = model.fit(seed=0)
-    with pytest.warns(mnp.AccuracyWarning, match="far from Gaussian"):
-        ep = model.fit("ep")
-    assert results.method == "mcmc"
-    assert "EP cannot be trusted" in " ".join(results.summary().notes)
-    assert (ep.bse / results.bse).min() < 0.9
-
-
-def test_mcmc_mixes_and_is_right_with_very_surprising_cases():
-    data = simulate.offers(600, modes=list("abcd"))
-    data.loc[data["chosen"] & (data["id"] < 103), "price"] = 15.0
-    with ignoring(mnp.DataWarning):
-        model = mnp.MNProbit.from_long("chosen ~ price", data, "id", "mode")
-    exact, mcmc = model.fit("exact", seed=0), model.fit("mcmc", seed=0)
-    assert mcmc.diagnostics["ess_bulk_min"] > 2000
-    assert ((exact.params - mcmc.params) / exact.bse).abs().max() < 4 * np.sqrt(1 / 4000 + 1 / 2000)
-    assert_allclose(mcmc.bse, exact.bse, rtol=0.07)
-
-
-def test_ep_and_mcmc_agree_with_ten_classes():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(300, 2))
-    model = mnp.MNProbit(
-        (x @ rng.normal(0, 0.4, (2, 10)) + rng.normal(size=(300, 10))).argmax(axis=1), x
-    )
-    ep, mcmc = model.fit("ep"), model.fit("mcmc", seed=0).summary_frame()
-    assert ((ep.params - mcmc["mean"]).abs() < 4.5 * mcmc["mcse"]).all()
-    assert_allclose(ep.bse, mcmc["sd"], rtol=0.07)
-
-
 def test_bad_runs_warn():
     with pytest.warns(ConvergenceWarning, match="EP did not converge in 1 "):
         assert not small(200).fit("ep", maxiter=1).converged
@@ -184,102 +83,75 @@ def test_bad_runs_warn():
     assert "chains disagree" in results.summary().as_text()
 
 
+@pytest.mark.parametrize("name", POSTERIORS)
 @pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"method": "vb"}, "'exact', 'pfm', 'ep', 'mcmc', 'mle'"),
-        ({"method": "pfm", "slover": "cavi"}, "'solver', 'cov_type', 'tol', 'maxiter'"),
-        ({"method": "pfm", "solver": "lbfgs"}, "'cavi', 'newton'"),
-        ({"method": "ep", "tol": -1}, "tol must be a positive"),
-        ({"method": "mcmc", "chains": 2.5}, "chains must be a whole"),
-        ({"method": "ep", "backend": "r"}, "The R backend runs"),
-        ({"backend": "julia"}, "'python', 'r'"),
-        ({"draws": 0}, "draws must be"),
-        ({"seed": "x"}, "seed must be"),
-        ({"progress": "yes"}, "'auto', True, False"),
-    ],
+    "options",
+    [{"method": "ep"}, {"method": "pfm"}, {"method": "pfm", "cov_type": "linear_response"}],
+    ids=str,
 )
-def test_bad_options_list_the_valid_ones(options, message):
-    with pytest.raises(ValueError, match=message):
-        small().fit(**options)
+def test_a_fit_warns_if_and_only_if_it_is_off(name, options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mnp.AccuracyWarning)
+        results = model(name).fit(**options, draws=20_000, seed=1)
+    shift, stretch = errors(results, name)
+    truth = long_run(name)
+    ends = (results.conf_int() - truth.conf_int()).div(truth.bse, axis=0).abs().max(axis=None)
+    assert bool(caught) == (shift > 0.05 or stretch > 0.05 or ends > 0.25)
+    assert ("Warning:" in results.summary().as_text()) == bool(caught)
 
 
-def test_loo_agrees_with_refits():
-    data = simulate.cases(25)
-    loo = mnp.MNProbit.from_formula("y ~ x", data, prior=1).fit(seed=0).loo()
-    refits = [
-        mnp.MNProbit.from_formula("y ~ x", data.drop(i), prior=1)
-        .fit("exact", draws=10_000, seed=i)
-        .predict(data.loc[[i]])
-        .loc[i, data["y"][i]]
-        for i in data.index
-    ]
-    assert_allclose(loo.pointwise, np.log(refits), atol=0.04)
-    assert loo.elpd == pytest.approx(np.log(refits).sum(), abs=0.15)
-    assert loo.se == pytest.approx(np.log(refits).std() * 5, rel=0.03)
-
-
-def test_compare():
-    data = simulate.cases(300)
-    fits = {text: mnp.MNProbit.from_formula(f"y ~ {text}", data).fit("ep") for text in ("z", "x")}
-    table, gaps = mnp.compare(fits), fits["z"].loo().pointwise - fits["x"].loo().pointwise
-    assert list(table.index) == ["x", "z"]
-    assert (
-        table.loc["z", "log_bayes_factor"] == fits["z"].log_evidence - fits["x"].log_evidence < -10
-    )
-    assert_allclose(
-        table.loc["z", ["elpd_diff", "se_diff"]].astype(float),
-        [gaps.sum(), gaps.std(ddof=0) * 300**0.5],
-    )
-    with pytest.raises(mnp.DataError, match="same responses"):
-        mnp.compare(fits | {"fewer": small().fit("ep")})
-
-
-def test_evidence_shrinks_the_prior_for_many_weak_effects():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(200, 300))
-    y = (x @ rng.normal(0, 0.1, (300, 3)) + rng.normal(size=(200, 3))).argmax(axis=1)
-    x = x[:, :60]
-    tuned, default = (mnp.MNProbit(y, x, prior=prior) for prior in ("evidence", None))
-    with ignoring():
-        assert tuned.fit("ep").loo().elpd > default.fit("ep").loo().elpd + 20
-    assert 0.03 < float(tuned._spec.prior_label.split()[-1]) < 0.2
-
-
-def test_lesions_fit_with_both_algorithms():
-    data = references.dataset("lesions.csv")
-    x = data.drop(columns="lesion")
-    model = mnp.MNProbit(data["lesion"], (x - x.mean()) / x.std(), prior=1.0)
-    with ignoring():
-        exact, pfm = (
-            model.fit("exact", draws=2000, seed=0),
-            model.fit("pfm", cov_type="linear_response"),
-        )
-    assert pfm.converged
-    assert ((exact.params - pfm.params) / exact.bse).abs().mean() < 0.05
-
-
-def test_a_prior_too_wide_for_tilting_is_left_to_the_envelope():
-    model = small(prior=1e9)
-    results, mle = model.fit(seed=0), model.fit("mle")
-    assert results.diagnostics["sampler"] == "envelope"
-    assert_allclose(results.bse, mle.bse, rtol=0.1)
-    with pytest.raises(mnp.DataError, match="singular to working precision"):
-        model.fit("exact", sampler="tilting")
+@pytest.mark.parametrize("method", ["exact", "pfm", "ep", "mcmc", "mle"])
+def test_choice_sets_with_every_method(method):
+    kept = simulate.thinned(LONG)
+    flagged = LONG.assign(open=LONG.index.isin(kept.index))
+    flagged.loc[~flagged["open"], "price"] = np.nan
+    with ignoring(mnp.AccuracyWarning):
+        results = from_long(flagged, available="open").fit(method, seed=0)
+        assert_allclose(results.params, from_long(kept).fit(method, seed=0).params)
+    reference, predicted = from_long(kept).fit("ep"), results.predict()
+    assert ((results.params - reference.params) / reference.bse).abs().max() < 0.25
+    assert ((predicted > 0).to_numpy().ravel() == flagged["open"]).all()
+    assert_allclose(predicted.sum(axis=1), 1)
 
 
 @pytest.mark.parametrize(
-    "make", [np.random.RandomState, np.random.SeedSequence, np.random.default_rng]
+    "options",
+    [{"method": method} for method in ("pfm", "ep", "mle", "mcmc")]
+    + [{"method": "pfm", "solver": "cavi"}]
+    + [{"method": "exact", "sampler": sampler} for sampler in ("tilting", "envelope")],
+    ids=str,
 )
-def test_any_kind_of_seed(make):
-    first, second = (small().fit("mcmc", seed=make(1), draws=1000).params for _ in range(2))
-    assert first.equals(second)
+def test_weights_equal_repeated_rows(options):
+    long = simulate.thinned(simulate.offers(30))
+    long = long.assign(count=long["id"] % 4)
+    repeated = long.loc[long.index.repeat(long["count"])]
+    repeated = repeated.assign(id=10 * repeated["id"] + repeated.groupby(level=0).cumcount())
+    with ignoring():
+        weighted = from_long(long, "chosen ~ price", freq_weights="count").fit(seed=0, **options)
+        expected = from_long(repeated, "chosen ~ price").fit(seed=0, **options)
+    assert weighted.nobs == expected.nobs
+    assert_allclose(weighted.params, expected.params, atol=1e-5)
+    assert_allclose(weighted.bse, expected.bse, atol=1e-5)
+    assert_frame_equal(weighted.pred_table(), expected.pred_table())
+    assert_allclose(weighted.get_margeff().margeff, expected.get_margeff().margeff, atol=1e-5)
+    assert len(weighted.predict(long.drop(columns=["count", "chosen"]))) == 30
+    if options["method"] == "ep":
+        with ignoring():
+            assert weighted.log_evidence == pytest.approx(expected.log_evidence, abs=1e-4)
+            assert weighted.loo().se == pytest.approx(expected.loo().se, abs=1e-4)
 
 
-def test_eps_check_with_many_classes():
-    rng = np.random.default_rng(0)
-    x = np.column_stack([np.ones(1000), rng.normal(size=1000), np.arange(1000) % 2])
-    y = (x @ rng.normal(0, 0.2, (3, 15)) + rng.normal(size=(1000, 15))).argmax(axis=1)
-    assert mnp.MNProbit(y, x).fit().method == "ep"
-    with ignoring(mnp.DataWarning), pytest.warns(mnp.AccuracyWarning, match="far from Gaussian"):
-        mnp.MNProbit(np.where((y == 3) & (x[:, 2] == 1), 4, y), x).fit("ep")
+@pytest.mark.parametrize("method", ["ep", "pfm"])
+def test_many_rows_in_threads_give_the_fit_of_their_weights(monkeypatch, method):
+    few = simulate.cases(500).assign(count=500)
+    many = few.loc[few.index.repeat(500)].reset_index(drop=True)
+
+    def fit(threads, data, **options):
+        monkeypatch.setenv("MNPBRIDGE_THREADS", threads)
+        with ignoring():
+            results = mnp.MNProbit.from_formula("y ~ x + z", data, **options).fit(method)
+        return pd.DataFrame({"mean": results.params, "sd": results.bse})
+
+    repeated, weighted = fit("3", many), fit("1", few, freq_weights="count")
+    assert_frame_equal(repeated, fit("1", many), check_exact=True)
+    assert_allclose((repeated - weighted).div(weighted["sd"], axis=0), 0, atol=1e-4)

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from references import ORTHANTS, ignoring
 from scipy import special, stats
+from simulate import QUICK, SEEDS, covariance
 
 import mnpbridge as mnp
 from benchmarks import two_factors
@@ -289,3 +292,21 @@ def test_exact_draws_under_a_very_wide_prior():
         )
     assert wider.diagnostics["acceptance_rate"] > 0.7
     assert wider.log_evidence == pytest.approx(wide.log_evidence, abs=4.5 / np.sqrt(4000))
+
+
+@QUICK
+@given(SEEDS, st.integers(1, 8), st.sampled_from([1, 1e-2, 1e-5]), st.sampled_from([0.1, 3, 100]))
+def test_truncated_moments_are_those_of_a_distribution(seed, dim, floor, distance):
+    rng = np.random.default_rng(seed)
+    scale = 10 ** rng.uniform(-4, 4, dim)
+    mean, cov = (
+        distance * rng.normal(size=dim) * scale,
+        covariance(rng, dim, floor) * np.outer(scale, scale),
+    )
+    with ignoring():
+        found = mnp.orthant.moments(mean, cov)
+    sd = np.sqrt(np.diag(found.cov))
+    assert found.log_prob <= 0
+    assert (found.mean > 0).all()
+    assert np.linalg.eigvalsh(found.cov / np.outer(sd, sd))[0] > 0
+    assert (np.diag(found.cov) < 1.02 * np.diag(cov)).all()

@@ -1,11 +1,13 @@
-"""Finding R. Windows' registry is a stand-in; the R that it points to is real."""
+"""Finding R, and doing without it. Windows' registry is a stand-in; the R it points to is real."""
 
 import contextlib
+import os
 import subprocess
 import sys
 import types
 
 import pytest
+from references import live
 
 from mnpbridge.r import probe, registry, session
 
@@ -81,3 +83,55 @@ def test_a_wrong_r_home_is_blamed_and_not_the_installation(monkeypatch, tmp_path
     r = probe.find_r()
     assert r.remedy.startswith("Unset R_HOME")
     assert probe.find_rpy2(r).remedy == "Mend R first."
+
+
+def child(code, **environment):
+    env = {key: value for key, value in os.environ.items() if key != "R_HOME"} | environment
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=env, capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+WITHOUT_R = """
+import mnpbridge as mnp, mnpbridge.cli
+model = mnp.MNProbit([0, 1, 1, 0], [[1.0], [2.0], [-1.0], [0.5]])
+print(model.fit("ep").converged, mnp.validate(model).passed, set(mnp.validate(model).verdicts))
+try:
+    model.fit("pfm", backend="r")
+except mnp.BackendUnavailableError as error:
+    print("refused:", error)
+mnpbridge.cli.main(["doctor"])
+"""
+
+
+def test_without_r_everything_else_works(tmp_path):
+    output = child(WITHOUT_R, PATH=str(tmp_path))
+    assert output.startswith("True False {'not run'}")
+    assert "refused: The R backend needs R: not found on the PATH. Install R" in output
+    assert "backend='r' lacks R" in output
+
+
+@live
+def test_an_r_that_crashes_on_load_is_survived(tmp_path):
+    (tmp_path / "profile").write_text("tools::pskill(Sys.getpid(), 9)\n")
+    output = child(WITHOUT_R, R_PROFILE_USER=str(tmp_path / "profile"))
+    assert "refused: The R backend needs R: crashed with signal 9" in output
+    assert "MISSING  R " in output
+
+
+@live
+def test_an_rpy2_that_cannot_load_r_is_explained():
+    """rpy2 is pointed at a library of R that is not there, as a mismatched build would be."""
+    start = "import os; os.environ['R_HOME'] = '/nonexistent'; " + probe._START_R
+    output = child(
+        f"from mnpbridge.backends.r import probe; probe._START_R = {start!r}" + WITHOUT_R
+    )
+    assert "cannot start R" in output
+    assert f"pip install --no-cache-dir '{probe.rpy2_requirement(session.version('R'))}'" in output
+
+
+def test_rpy2_is_chosen_by_rs_version():
+    assert probe.rpy2_requirement("4.2.2") == "rpy2==3.5.17"
+    assert probe.rpy2_requirement("4.5.0") == "rpy2>=3.6"

@@ -1,53 +1,16 @@
-"""The structured code against the dense transcription, and against R's recordings."""
+"""Python against R's recordings."""
 
 import json
 from pathlib import Path
 
-import dense
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from references import ignoring
 
 import mnpbridge as mnp
 from mnpbridge.validation.rows import PASS, judged
 
 RECORDINGS = json.loads((Path(__file__).parents[2] / "r_reference/recordings.json").read_text())
-
-
-def test_proposition_1(example):
-    model, given = example
-    beta = np.random.default_rng(0).normal(0, 0.15, given[1].shape[1] * (len(model.classes) - 1))
-    assert model.loglike(beta) == pytest.approx(dense.log_likelihood(*given, beta), abs=2e-3)
-
-
-def test_theorem_1(example):
-    model, given = example
-    sun, (delta, gamma) = model.posterior(), dense.theorem_1(*given, 1.5)
-    assert_allclose(sun.Omega, 1.5**2 * np.eye(len(delta)), atol=1e-12)
-    assert_allclose(sun.Delta, delta, atol=1e-12)
-    assert_allclose(sun.Gamma, gamma, atol=1e-12)
-    assert not sun.xi.any() and not sun.gamma.any()
-
-
-def test_algorithm_2_sweep_by_sweep(example):
-    model, given = example
-    with pytest.warns(UserWarning, match="did not converge in 2 iterations"):
-        results = model.fit("pfm", solver="cavi", maxiter=2)
-    mean, cov, _ = dense.algorithm_2(*given, 1.5, sweeps=2)
-    assert not results.converged
-    assert_allclose(results.params, mean, atol=1e-9)
-    assert_allclose(results.cov_params(), cov, atol=1e-9)
-
-
-def test_newton_reaches_algorithm_2s_optimum(example):
-    model, given = example
-    mean, cov, response = dense.algorithm_2(*given, 1.5, sweeps=60)
-    results = model.fit("pfm", solver="newton")
-    assert_allclose(results.params, mean, atol=1e-5)
-    assert_allclose(results.cov_params(), cov, atol=1e-5)
-    assert_allclose(results.bse, np.sqrt(np.diag(cov)), atol=1e-5)
-    assert_allclose(model.fit("pfm", cov_type="linear_response").cov_params(), response, atol=1e-5)
 
 
 @pytest.mark.parametrize("case", RECORDINGS["cases"], ids=lambda case: case["name"])

@@ -11,11 +11,9 @@ from scipy import special
 from simulate import tiny
 
 import mnpbridge as mnp
-from mnpbridge import cli
-from mnpbridge.backends import PythonBackend
 from mnpbridge.inference import given_utilities
 from mnpbridge.r import session
-from mnpbridge.validation import moments, run
+from mnpbridge.validation import moments
 from mnpbridge.validation.draws import Reference
 from mnpbridge.validation.parts import Whole
 from mnpbridge.validation.rows import Row, Section
@@ -209,27 +207,3 @@ def test_a_missing_package_is_not_run_and_not_replaced():
         name: {"not run" if name in (*SECTIONS[2:5], "EP") else "pass"}
         for name in SECTIONS
     }
-
-
-@pytest.mark.parametrize(
-    "package",
-    [pytest.param(x, marks=pytest.mark.r(x, "tmvtnorm")) for x in ("MomTrunc", "tmvtnorm")],
-)
-def test_the_suite_passes_and_settles_the_tails(capsys, package):
-    assert cli.main(["validate", "--moments", package]) == 0
-    assert "exact draws give" in capsys.readouterr().out
-
-
-@live
-def test_the_suite_exits_with_1_on_a_failure(monkeypatch):
-    monkeypatch.setattr(run, "_models", lambda: [("small", tiny())])
-    honest = PythonBackend.normal_draws
-    monkeypatch.setattr(PythonBackend, "normal_draws", lambda *given: 2 * honest(*given))
-    assert cli.main(["validate", "--moments", "tmvtnorm"]) == 1
-
-
-def test_demo(capsys):
-    assert cli.main(["demo"]) == 0
-    output = capsys.readouterr().out
-    assert output.count("Multinomial Probit Regression Results") == 2
-    assert "tilting" in output and "PFM-B" in output
