@@ -93,7 +93,7 @@ def test_new_source_is_compiled_again_in_any_folder(monkeypatch, folder, is_usab
     [
         ("problem/contrasts.py", "x = 1", True),
         ("inference/deeper/constants.py", "x = 1", True),
-        ("results/loop.py", "from mnpbridge.core import fused", True),
+        ("display/loop.py", "from mnpbridge.compiler import fused", True),
         ("validation/rows.py", "refused = 1", False),
     ],
 )

@@ -125,9 +125,7 @@ def test_an_r_that_crashes_on_load_is_survived(tmp_path):
 def test_an_rpy2_that_cannot_load_r_is_explained():
     """rpy2 is pointed at a library of R that is not there, as a mismatched build would be."""
     start = "import os; os.environ['R_HOME'] = '/nonexistent'; " + probe._START_R
-    output = child(
-        f"from mnpbridge.backends.r import probe; probe._START_R = {start!r}" + WITHOUT_R
-    )
+    output = child(f"from mnpbridge.r import probe; probe._START_R = {start!r}" + WITHOUT_R)
     assert "cannot start R" in output
     assert f"pip install --no-cache-dir '{probe.rpy2_requirement(session.version('R'))}'" in output
 
