@@ -179,9 +179,6 @@ class ChoiceData:
             )
         return encoder
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
 
 def _same(new: Design, old: Design, whole: Design) -> bool:
     parts = zip(new.parts, old.parts, whole.parts, strict=True)

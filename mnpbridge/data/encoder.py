@@ -1,9 +1,7 @@
 """From a Table to a Design, by the parts of a formula."""
 
 import importlib
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -89,19 +87,11 @@ class Encoder:
                 order, most = first, matches.sum()
         return None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"parts": self.parts, "booleans": self.booleans, **pack_context(self.context)}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Only older pickles hold an Encoder itself."""
         modules = {name: importlib.import_module(path) for name, path in state["modules"].items()}
         self.parts, self.booleans, self._terms = state["parts"], state["booleans"], []
         self.context = {**state["values"], **modules}
-
-
-def pack_context(context: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """The modules in a context by their import names, apart from its other values."""
-    modules = {key: item.__name__ for key, item in context.items() if isinstance(item, ModuleType)}
-    return {"modules": modules, "values": {k: v for k, v in context.items() if k not in modules}}
 
 
 def _design(fitted: list[Terms], table: Table) -> Design:

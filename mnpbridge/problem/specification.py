@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -36,9 +35,6 @@ class Specification:
     error_cov: Array
     estimates_cov: bool
     prior_label: str
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
     def contrasts(self) -> Contrasts:

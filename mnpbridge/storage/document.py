@@ -4,6 +4,7 @@ import dataclasses
 import os
 import sys
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from mnpbridge.data import syntax
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.columns import Column, label_index, plain_label
 from mnpbridge.data.design import Coefficients, Design
-from mnpbridge.data.encoder import Encoder, pack_context
+from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.inference import ep, exact
@@ -111,6 +112,12 @@ def _unpack_block(saved: dict[str, Any]) -> PriorBlock:
     root = sparse.csr_array(tuple(saved["root"]), shape=(saved["at"].shape[1],) * 2)
     root.check_format()
     return PriorBlock(**saved | {"root": root})
+
+
+def pack_context(context: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The modules in a context by their import names, apart from its other values."""
+    modules = {key: item.__name__ for key, item in context.items() if isinstance(item, ModuleType)}
+    return {"modules": modules, "values": {k: v for k, v in context.items() if k not in modules}}
 
 
 def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import importlib
 from dataclasses import replace
 from typing import Any
 
-from mnpbridge.data.encoder import Encoder, pack_context
+from mnpbridge.data.encoder import Encoder
 from mnpbridge.problem.specification import Specification
 from mnpbridge.problem.stated import Stated
 from mnpbridge.storage import archive, document
@@ -14,7 +14,8 @@ def pack_model(spec: Specification, stated: Stated | None) -> dict[str, Any]:
     """It names no class of this package but `Prior`."""
     data = spec.data
     # The index goes in as pandas' own object.
-    packed = document.pack_data(data, with_index=False) | pack_context(data.encoder.context)
+    packed = document.pack_data(data, with_index=False)
+    packed |= document.pack_context(data.encoder.context)
     beside = {"index": data.table.index, "helpers": data.helpers, "stated": stated and vars(stated)}
     return {**archive.HEADER, "data": packed, **document.pack_spec(spec), **beside}
 
