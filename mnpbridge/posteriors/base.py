@@ -39,6 +39,8 @@ class Posterior(ABC):
 
     chains = 0  # of dependent draws
     is_bayesian = True
+    #: Whether the predictive probabilities have a closed form.
+    predicts_as_gaussian = False
 
     @abstractmethod
     def draw(self, size: int, rng: np.random.Generator) -> Array:
@@ -46,17 +48,17 @@ class Posterior(ABC):
 
     def sample(self, basis: Basis, size: int, rng: np.random.Generator, scale: Scale) -> Cloud:
         """Draws of β and Ω on this scale."""
-        return self._cloud(basis, self.draw(size, rng), rng).rescaled(scale)
+        return Cloud(basis.draws(self.draw(size, rng), rng), self.problem.error_cov).rescaled(scale)
 
     def joint(self, basis: Basis) -> Cloud:
         """The values of β and Ω behind the summary, the traces and the exports."""
-        return self._cloud(basis, self.held, self._rng(0))
+        return Cloud(basis.draws(self.held, self._rng(0)), self._error_covs(slice(None)))
 
     def cloud(self, basis: Basis) -> Cloud:
         """As many values as probabilities and effects can afford."""
         count = min(self._affordable(basis), len(self.held))
         rows = np.arange(count) * len(self.held) // count
-        return self._cloud(basis, self.held[rows], self._rng(3), rows)
+        return Cloud(basis.draws(self.held[rows], self._rng(3)), self._error_covs(rows))
 
     def fine_cloud(self, basis: Basis) -> Cloud | None:
         """More values than `cloud` has, for what rests on the tails; if more are to be had."""
@@ -86,11 +88,6 @@ class Posterior(ABC):
         return False
 
     @property
-    def predicts_as_gaussian(self) -> bool:
-        """Whether the predictive probabilities have a closed form."""
-        return False
-
-    @property
     def ample_size(self) -> int:
         """How many draws to take for a cheap function of the coefficients."""
         return len(self.held)
@@ -110,12 +107,6 @@ class Posterior(ABC):
     def _rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.key, purpose])
 
-    def _cloud(
-        self,
-        basis: Basis,
-        theta: Array,
-        rng: np.random.Generator,
-        rows: Array | slice = slice(None),
-    ) -> Cloud:
-        """`rows` says which of the held draws these are, for whatever else was drawn with them."""
-        return Cloud(basis.draws(theta, rng), self.problem.error_cov)
+    def _error_covs(self, rows: Array | slice) -> Array:
+        """The Ω that goes with these of the held draws."""
+        return self.problem.error_cov

@@ -102,16 +102,10 @@ class JointChains(Chains):
     def sample(self, basis: Basis, size: int, rng: np.random.Generator, scale: Scale) -> Cloud:
         """Each draw of β with its own Ω."""
         rows = self._rows(size, rng)
-        return self._cloud(basis, self.draws[rows], rng, rows).rescaled(scale)
+        return Cloud(basis.draws(self.draws[rows], rng), self.error_covs[rows]).rescaled(scale)
 
-    def _cloud(
-        self,
-        basis: Basis,
-        theta: Array,
-        rng: np.random.Generator,
-        rows: Array | slice = slice(None),
-    ) -> Cloud:
-        return Cloud(basis.draws(theta, rng), self.error_covs[rows])
+    def _error_covs(self, rows: Array | slice) -> Array:
+        return self.error_covs[rows]
 
 
 def _too_few(effective: float) -> str:

@@ -47,7 +47,7 @@ class Gaussian(Posterior):
             white = np.linalg.qr(white)[0] * np.sqrt(pairs)
         skewing = self._skewing(white)
         theta = self.mean + np.vstack([skewing + white, skewing - white]) @ self._root.T
-        return self._cloud(basis, theta, rng)
+        return Cloud(basis.draws(theta, rng), self.problem.error_cov)
 
     def _skewing(self, white: Array) -> Array | float:
         """What a subclass adds to standard normal draws; the same for a draw and its mirror."""

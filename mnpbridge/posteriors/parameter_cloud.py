@@ -48,9 +48,7 @@ class Cloud:
         if scale is None:
             return self
         ratio = scale[1] / self.error_covs[..., scale[0], scale[0], None]
-        return replace(
-            self, beta=self.beta * np.sqrt(ratio), error_covs=self.error_covs * ratio[..., None]
-        )
+        return Cloud(self.beta * np.sqrt(ratio), self.error_covs * ratio[..., None], self.step)
 
     def mean(self, values: Array) -> Array:
         """The estimate of a function, from its values (S, ...) over the cloud."""

@@ -46,7 +46,7 @@ class Estimate(Gaussian):
 
     def _steps(self, basis: Basis, step: float) -> Cloud:
         theta = self.mean + self._shifts(step)[:, : len(self.mean)]
-        return replace(self._cloud(basis, theta, self._rng(0)), step=step)
+        return Cloud(basis.draws(theta, self._rng(0)), self.problem.error_cov, step)
 
     def _shifts(self, step: float) -> Array:
         axes = step * np.eye(self.free_parameters)
