@@ -63,7 +63,6 @@ class WideRows(Rows):
             self._offer(np.column_stack(flags), layout.available)
 
     def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
-        """A variable, and whether it is an attribute. None leaves that to the data."""
         options = (wide_names.options(name, label, self.layout.sep) for label in self.classes)
         has_columns = any(option in self.frame.columns for some in options for option in some)
         if is_attribute is False and has_columns and name not in self.frame.columns:
@@ -128,7 +127,6 @@ class LongRows(Rows):
             self._offer(np.where(self.available, self.grid(flags), 0.0), layout.available)
 
     def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
-        """A variable, and whether it is an attribute. None leaves that to the data."""
         values, kind = columns.clean(column_of(self.frame, name), name)
         if self._varies(values).any() if is_attribute is None else is_attribute:
             return Clean(_pick(values, self._row), kind), True

@@ -7,7 +7,7 @@ fixed. That is what keeps it from dropping rows or misreading levels.
 import builtins
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,16 +19,6 @@ from mnpbridge.data import syntax
 from mnpbridge.data.aliases import Aliases
 from mnpbridge.data.columns import Column, no_such_column, without_unused
 from mnpbridge.threads import parallel
-
-
-class Terms(Protocol):
-    """Fitted terms."""
-
-    names: list[str]
-    variables: list[str]
-
-    def matrix(self, columns: Mapping[str, Column], rows: int) -> Array:
-        """(rows, len(names)), from complete columns."""
 
 
 class PlainTerms:
@@ -140,6 +130,9 @@ class UnaliasedTerms(FormulaTerms):
         for call in self._first_calls:
             stateful_eval(call, scope, None, state, None)
         return self._run(frame, self._context, na_action=na_action, transform_state=state)
+
+
+Terms = PlainTerms | FormulaTerms
 
 
 def calls_with_backticks(text: str) -> list[str]:

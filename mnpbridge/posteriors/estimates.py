@@ -99,16 +99,13 @@ class JointEstimates(Estimates):
 
     @cached_property
     def mean(self) -> Array:
-        """(Q,)"""
         return self.joint.mean(self.joint.beta)
 
     @cached_property
     def sd(self) -> Array:
-        """(Q,)"""
         return self.spread(0.5).sd
 
     def cov(self) -> Array:
-        """(Q, Q)"""
         deviations = self.joint.deviations(self.joint.beta)
         return deviations.T @ deviations
 
@@ -118,12 +115,10 @@ class JointEstimates(Estimates):
         return self.joint.mean(self.joint.error_covs)
 
     def spread(self, alpha: float) -> Spread:
-        """The coefficients with their intervals."""
         return self.joint.spread(self.joint.beta, alpha)
 
     @cached_property
     def chain_table(self) -> Array | None:
-        """(4, Q) diagnostics of the coefficients, if the draws are dependent."""
         return self.posterior.diagnose(self.joint.beta)
 
     def _mixing(self) -> Array | None:

@@ -4,8 +4,9 @@ Each gives its weighted sum at any values of the parameters, as (S, L, E) for L 
 effects, and the gradient of that sum at one value.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,22 +28,27 @@ class Tangent(NamedTuple):
     logs: Array  # (n, L) the cases' log probabilities
 
 
-class Summand(Protocol):
+@dataclass(frozen=True)
+class Summand(ABC):
     """For some cases. `shares`, (n, L), is the weight of each in each class's sum."""
 
-    @property
-    def design(self) -> Design:
-        """The cases."""
+    design: Design
+    layout: Coefficients
+    of_log: bool
 
-    def take(self, rows: Array | slice) -> "Summand":
+    def take(self, rows: Array | slice) -> Self:
         """For some of the cases."""
+        return replace(self, design=self.design.take(rows))
 
+    @abstractmethod
     def total(self, shares: Array, cloud: Cloud, points: Points) -> Array:
         """(S, L, E)"""
 
+    @abstractmethod
     def tangent(self, shares: Array, centre: Cloud, points: Points) -> Tangent:
         """At a cloud of one value."""
 
+    @abstractmethod
     def loads(self, size: Array) -> Array:
         """(n, k): up to a factor for each column, how much the cases carry of the effects.
 
@@ -51,17 +57,10 @@ class Summand(Protocol):
 
 
 @dataclass(frozen=True)
-class Probabilities:
+class Probabilities(Summand):
     """The probabilities, in units of exp(`log_unit`); or their logs."""
 
-    design: Design
-    layout: Coefficients
-    of_log: bool = False
     log_unit: Array | float = 0.0
-
-    def take(self, rows: Array | slice) -> "Probabilities":
-        """For some of the cases."""
-        return replace(self, design=self.design.take(rows))
 
     def total(self, shares: Array, cloud: Cloud, points: Points) -> Array:
         """(S, L, 1)"""
@@ -69,7 +68,6 @@ class Probabilities:
         return np.einsum("snl,nl->sl", self._scaled(logs), shares)[:, :, None]
 
     def tangent(self, shares: Array, centre: Cloud, points: Points) -> Tangent:
-        """At a cloud of one value."""
         found = probabilities.log_slopes(self.design, self.layout, centre, slice(0, 1), points)
         logs, slopes = (each[0] for each in found)
         values = shares * self._scaled(logs)
@@ -88,24 +86,19 @@ class Probabilities:
 
 
 @dataclass(frozen=True)
-class Derivatives:
+class Derivatives(Summand):
     """Of the probabilities or their logs: first in plain covariates, then in other variables."""
 
-    design: Design
-    layout: Coefficients
-    of_log: bool
     columns: Array  # the plain covariates among the case terms
     relative: bool  # whether their changes are relative
     moves: tuple[Design, ...]  # how the terms move with each other variable
     by_alternative: tuple[bool, ...]
 
-    def take(self, rows: Array | slice) -> "Derivatives":
-        """For some of the cases."""
+    def take(self, rows: Array | slice) -> Self:
         moves = tuple(each.take(rows) for each in self.moves)
         return replace(self, design=self.design.take(rows), moves=moves)
 
     def total(self, shares: Array, cloud: Cloud, points: Points) -> Array:
-        """(S, L, E)"""
         found = []
         for rows in parallel.slices(len(cloud), _TASK_CELLS / (shares.size * shares.shape[1])):
             logs, slopes = probabilities.log_slopes(self.design, self.layout, cloud, rows, points)
@@ -114,7 +107,6 @@ class Derivatives:
         return np.concatenate(found)
 
     def tangent(self, shares: Array, centre: Cloud, points: Points) -> Tangent:
-        """At a cloud of one value."""
         design, layout, beta = self.design, self.layout, centre.beta
         logs, slopes, bends = probabilities.log_bends(design, layout, centre, points)
         if not self.of_log:
