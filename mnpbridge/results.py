@@ -173,10 +173,7 @@ class MNProbitResults(tables.Displayable):
 
     def pred_table(self) -> pd.DataFrame:
         """The fitted cases, counted by observed class (rows) and most probable class (columns)."""
-        cases = self._estimates.spec.data.new_cases(None)
-        return prediction.confusion(
-            self._estimates, prediction.Prediction(self._estimates, cases).predicted
-        )
+        return prediction.confusion(self._estimates)
 
     @serial_blas()
     def get_margeff(

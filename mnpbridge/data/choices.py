@@ -171,18 +171,15 @@ class ChoiceData:
                     "a function or value that it uses has changed."
                 )
         some = slice(min(len(self.design) // 2 + 1, 50))
-        if not _same(encoder.encode(self.table.take(some)), self.design.take(some), self.design):
+        new, old = encoder.encode(self.table.take(some)), self.design.take(some)
+        parts = zip(new.parts, old.parts, self.design.parts, strict=True)
+        if not all(matching_terms(*values).all() for values in parts):
             raise DataError(
                 f"In the formula {self.formula!r}, a term of one case depends on the other cases, "
                 "as x - x.mean() does, so it would mean something else for new ones. Use center() "
                 "or scale(), or compute the column beforehand."
             )
         return encoder
-
-
-def _same(new: Design, old: Design, whole: Design) -> bool:
-    parts = zip(new.parts, old.parts, whole.parts, strict=True)
-    return all(matching_terms(*values).all() for values in parts)
 
 
 def matrix_frame(exog: Any) -> tuple[pd.DataFrame, bool]:

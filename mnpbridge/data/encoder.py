@@ -8,11 +8,11 @@ import numpy as np
 
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
-from mnpbridge.data import terms
+from mnpbridge.data import syntax, terms
 from mnpbridge.data.columns import Column
 from mnpbridge.data.design import Design, matching_terms
 from mnpbridge.data.table import Table
-from mnpbridge.data.terms import PlainTerms, Terms, UnaliasedTerms
+from mnpbridge.data.terms import FormulaTerms, PlainTerms, Terms, UnaliasedTerms
 
 
 @dataclass
@@ -67,7 +67,11 @@ class Encoder:
         if text is None:
             return PlainTerms([] if position else list(table.covariates), intercept=False)
         terms.require_known(text, {**table.covariates, **table.attributes}, self.context)
-        return terms.fit_terms(*_source(text, position, table), self.booleans, self.context)
+        text, columns, rows = _source(text, position, table)
+        plain = syntax.plain_sum(text)
+        if plain and all(isinstance(columns.get(name), np.ndarray) for name in plain[1]):
+            return PlainTerms(plain[1], plain[0])
+        return FormulaTerms(text, columns, rows, self.booleans, self.context)
 
     def _unaliased(self, position: int, table: Table, expected: Array) -> Terms | None:
         """The reading of a part without aliases that gives `expected`, if there is one."""
@@ -101,7 +105,7 @@ def _design(fitted: list[Terms], table: Table) -> Design:
 
 def _values(part: Terms, position: int, table: Table) -> Array:
     if position == 0:
-        return part.matrix(*_cases(table))
+        return part.matrix(table.covariates, len(table.index))
     values = np.zeros((*table.available.shape, len(_kept_names(part, position))))
     if values.size:
         kept = [name != "Intercept" for name in part.names]
@@ -115,15 +119,13 @@ def _matches(part: Terms, position: int, table: Table, expected: Array) -> Array
 
 def _source(text: str, position: int, table: Table) -> tuple[str, dict[str, Column], int]:
     # An intercept, dropped again, gives the factors among the attributes a base level.
-    return (f"{text} + 1", *_cells(table)) if position else (text, *_cases(table))
+    if position:
+        return f"{text} + 1", *_cells(table)
+    return text, table.covariates, len(table.index)
 
 
 def _kept_names(part: Terms, position: int) -> list[str]:
     return [name for name in part.names if position == 0 or name != "Intercept"]
-
-
-def _cases(table: Table) -> tuple[dict[str, Column], int]:
-    return table.covariates, len(table.index)
 
 
 def _cells(table: Table) -> tuple[dict[str, Column], int]:

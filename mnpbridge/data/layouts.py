@@ -114,7 +114,8 @@ class LongRows(Rows):
         self._case = cases.codes.astype(np.int64)
         labels = columns.labels_of(column_of(frame, layout.alt), layout.alt)
         alt = positions_among(labels, self.classes, layout.alt)
-        self.gaps[layout.alt] = self._any_in_case(alt < 0)
+        unlabelled = self._case[(self._case >= 0) & (alt < 0)]
+        self.gaps[layout.alt] = np.bincount(unlabelled, minlength=len(self.index)) > 0
         placed = np.flatnonzero((self._case >= 0) & (alt >= 0))
         cells = self._case[placed] * len(classes) + alt[placed]
         self._require_once(cells)
@@ -155,9 +156,6 @@ class LongRows(Rows):
             column = np.where(column.codes < 0, np.nan, column.codes)
         grid = np.where(self.available, self.grid(column), np.nan)
         return np.fmax.reduce(grid, axis=1) > np.fmin.reduce(grid, axis=1)
-
-    def _any_in_case(self, rows: Array) -> Array:
-        return np.bincount(self._case[rows & (self._case >= 0)], minlength=len(self.index)) > 0
 
     def _require_once(self, cells: Array) -> None:
         case, alt = np.divmod(np.flatnonzero(np.bincount(cells) > 1), len(self.classes))

@@ -142,7 +142,7 @@ def _read_response(
     used = {name: columns.clean(column_of(frame, name), name).values for name in names}
     if len(syntax.split(text, "+")) > 1:
         raise DataError(f"The response {text!r} must be one column. Put arithmetic inside I().")
-    series = frames.as_series(terms.evaluate_response(text, used, len(frame), context), text)
+    series = frames.as_series(terms.evaluate_response(text, used, context), text)
     known = ~np.any([columns.is_missing(column) for column in used.values()], axis=0)
     return text, pd.Series(response.read_labels(series, text)).where(known)
 

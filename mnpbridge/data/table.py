@@ -89,7 +89,8 @@ class ColumnKind(NamedTuple):
         values = column.values
         present = ~is_missing(values)
         if self.kind == "factor":
-            return self._recode(values, name)
+            codes = positions_among(pd.Categorical(values), self.levels, name)
+            return pd.Categorical.from_codes(codes, label_index(self.levels))
         if isinstance(values, pd.Categorical):
             levels = list(without_unused(values).categories)
             if text := [level for level in levels if isinstance(level, str)]:
@@ -104,11 +105,6 @@ class ColumnKind(NamedTuple):
                 f"{show(values[wrong][0])}."
             )
         return values
-
-    def _recode(self, values: Column, name: str) -> pd.Categorical:
-        return pd.Categorical.from_codes(
-            positions_among(pd.Categorical(values), self.levels, name), label_index(self.levels)
-        )
 
 
 def positions_among(values: pd.Categorical, levels: tuple[Label, ...], name: str) -> Array:

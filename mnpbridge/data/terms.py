@@ -40,7 +40,10 @@ class PlainTerms:
 
 
 class FormulaTerms:
-    """Factors, transforms and interactions, whose state is learnt from the first columns."""
+    """Factors, transforms and interactions, whose state is learnt from the first columns.
+
+    The first call of `matrix` must be with those columns.
+    """
 
     def __init__(
         self,
@@ -76,7 +79,7 @@ class FormulaTerms:
         return [self._aliases.restore(str(name)) for name in found.model_spec.column_names]
 
     def _evaluate(self, columns: Mapping[str, Column], rows: int) -> Any:
-        values = _with_booleans(self.variables, columns, self._booleans)
+        values = {x: columns[x] > 0 if x in self._booleans else columns[x] for x in self.variables}
         try:
             with np.errstate(all="ignore"):
                 try:
@@ -148,20 +151,6 @@ def calls_with_backticks(text: str) -> list[str]:
     return [call for call in dict.fromkeys(calls) if "`" in call]
 
 
-def fit_terms(
-    text: str,
-    columns: Mapping[str, Column],
-    rows: int,
-    booleans: Collection[str],
-    context: Mapping[str, Any],
-) -> Terms:
-    """The terms of one part. The first call of their `matrix` must be with these columns."""
-    plain = syntax.plain_sum(text)
-    if plain and all(isinstance(columns.get(name), np.ndarray) for name in plain[1]):
-        return PlainTerms(plain[1], plain[0])
-    return FormulaTerms(text, columns, rows, booleans, context)
-
-
 def variables_in(text: str, columns: Collection[str]) -> list[str]:
     """The columns that `text` names."""
     names = (use.name for use in syntax.uses(text) if use.name in columns and not use.is_call)
@@ -192,9 +181,7 @@ def require_known(text: str, columns: Collection[str], context: Mapping[str, Any
             raise no_such_column(name, columns)
 
 
-def evaluate_response(
-    text: str, columns: Mapping[str, Column], rows: int, context: Mapping[str, Any]
-) -> Any:
+def evaluate_response(text: str, columns: Mapping[str, Column], context: Mapping[str, Any]) -> Any:
     """The value of an expression on the left of a formula."""
     from formulaic.transforms import TRANSFORMS
     from formulaic.utils.stateful_transforms import stateful_eval
@@ -205,12 +192,6 @@ def evaluate_response(
         return stateful_eval(aliases.text, scope, None, {}, None)  # type: ignore[arg-type]
     except Exception as error:
         raise _explained(error, text, aliases) from None
-
-
-def _with_booleans(
-    names: Collection[str], columns: Mapping[str, Column], booleans: Collection[str]
-) -> dict[str, Column]:
-    return {name: columns[name] > 0 if name in booleans else columns[name] for name in names}
 
 
 @cache

@@ -73,9 +73,10 @@ class Prediction:
         return pd.concat(frames, axis=1, keys=Spread._fields, names=["statistic", "alternative"])
 
 
-def confusion(estimates: Estimates, predicted: pd.DataFrame) -> pd.DataFrame:
+def confusion(estimates: Estimates) -> pd.DataFrame:
     """Counts of the fitted cases by their observed and their most probable class."""
-    data, count = estimates.spec.data, predicted.shape[1]
+    data, count = estimates.spec.data, len(estimates.spec.data.classes)
+    predicted = Prediction(estimates, data.new_cases(None)).predicted
     cells = count * data.choice + predicted.to_numpy().argmax(axis=1)
     table = np.bincount(cells, data.weights, count**2).reshape(count, count).astype(int)
     labels = data.class_index

@@ -178,11 +178,9 @@ def _gaussian(estimates: Estimates, design: Design, points: Points) -> Array:
     cov = utilities.project(estimates.posterior.cov) + spec.basis.unseen_utility_cov(design, layout)
     logs = np.empty((count, len(layout.classes)))
     for chosen in range(len(layout.classes)):
-        choice = replace(
-            utilities, contrasts=_contrasts(design, layout, chosen), keys=0 * utilities.keys
-        )
-        contrasts = choice.contrasts
-        total = contrasts.margin_cov(cov) + contrasts.by_case(choice.noise)
+        contrasts = _contrasts(design, layout, chosen)
+        choice = replace(utilities, contrasts=contrasts, keys=0 * utilities.keys)
+        total = contrasts.sandwich(contrasts.matrices, cov) + contrasts.by_case(choice.noise)
         cases = choice.orthants(contrasts.margins(mean), total)
         logs[:, chosen] = batch.log_prob(cases, points.effort)
     wider = (np.einsum("njj->nj", cov) / np.diag(spec.error_cov)).max(axis=1)

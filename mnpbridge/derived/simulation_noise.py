@@ -53,13 +53,6 @@ class Points(NamedTuple):
         return (draws + 2**14 * np.broadcast_to(self.cases, cases)).ravel()
 
 
-def is_simulated(layout: Coefficients, error_covs: Array) -> bool:
-    """Whether some probabilities may come from quasi-Monte Carlo."""
-    if len(layout.others) <= quadrature.MAX_DIM:
-        return False
-    return error_covs.ndim == 3 or not batch.is_exact(_margin_covs(layout, error_covs))
-
-
 def points_for(cases: float) -> int:
     """Enough points for a probability that is as certain as this many cases make it."""
     # An SD falls as the root of the cases, and the error a little slower than the points grow.
@@ -82,7 +75,10 @@ class Expansion:
 
     def __init__(self, cloud: Cloud, layout: Coefficients) -> None:
         self.cloud, self.layout, self.centre = cloud, layout, cloud.central()
-        self.is_simulated = is_simulated(layout, cloud.error_covs)
+        #: Whether some probabilities may come from quasi-Monte Carlo.
+        self.is_simulated = len(layout.others) > quadrature.MAX_DIM and (
+            cloud.error_covs.ndim == 3 or not batch.is_exact(_margin_covs(layout, cloud.error_covs))
+        )
 
     @cached_property
     def shifts(self) -> Array:

@@ -80,10 +80,6 @@ class Contrasts:
         """(n, d) differences of (n, J) utilities."""
         return self.apply(self.matrices, utilities)
 
-    def margin_cov(self, cov: Array) -> Array:
-        """(n, d, d) covariances of the margins, from those of the utilities."""
-        return self.sandwich(self.matrices, cov)
-
     def all_margins(self, utilities: Array) -> Array:
         """(S·n, d) differences of S sets of utilities, (S, n, J)."""
         margins = utilities.swapaxes(0, 1) @ self.by_case(self.matrices).swapaxes(1, 2)
@@ -107,10 +103,6 @@ class Contrasts:
         if noise.ndim == 4:
             pattern = pattern + np.repeat(len(self.sizes) * np.arange(sets), len(self.pattern))
         return Batch(margins, noise.reshape(-1, *noise.shape[-2:]), pattern, sizes, keys)
-
-    def orthants_by_case(self, margins: Array, cov: Array, keys: Array | None = None) -> Batch:
-        """The orthant problems of margins (n, d) that each have their own covariance."""
-        return self.orthants(margins, cov, keys)._replace(which=None)
 
 
 def _apply(matrices: Array, vectors: Array) -> tuple[Array]:

@@ -196,7 +196,7 @@ class Problem:
         """The problems N(margins, cov) > 0, where `cov` is (n, d, d), or Λ by default."""
         if cov is None:
             return self.contrasts.orthants(margins, self.noise, self.keys)
-        return self.contrasts.orthants_by_case(margins, cov, self.keys)
+        return self.contrasts.orthants(margins, cov, self.keys)._replace(which=None)
 
     def stacked(self) -> tuple[Array, Array, Array]:
         """A (h, q), c (h,) and Λ (h, h), with no padding. The weights must be 1."""

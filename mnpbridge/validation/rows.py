@@ -41,9 +41,3 @@ class Section:
     #: How many were checked, and how many the model has.
     cases: tuple[int, int] | None = None
     coefficients: tuple[int, int] | None = None
-
-    def skip(self, reason: object) -> "Section":
-        """Mark as not run."""
-        self.rows.append(Row("all"))
-        self.notes.append(f"Not run: {reason}")
-        return self

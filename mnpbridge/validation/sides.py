@@ -71,7 +71,8 @@ def checking(title: str, sections: list[Section]) -> Iterator[Section]:
     try:
         yield section
     except _REFUSALS as error:
-        section.skip(error)
+        section.rows.append(Row("all"))
+        section.notes.append(f"Not run: {error}")
     except Exception as error:
         section.rows.append(Row("all", verdict=FAIL))
         section.notes.append(f"Python raised {type(error).__name__}: {error}")

@@ -104,10 +104,6 @@ class Averager:
         is_few = len(self.shares) <= self.few
         return is_few and not self.cloud.step and not self.expansion.is_simulated
 
-    def _points(self, cases: Array) -> Points:
-        """Cases have their own points, so errors cancel unless a case stands for many."""
-        return Points(simulation_noise.points_for(self.counts[cases].max()), cases)
-
     def _survey(self, quantity: Quantity) -> _Survey:
         count, classes = self.shares.shape
         if self._is_direct(quantity):
@@ -142,7 +138,9 @@ class Averager:
         self, summand: Summand, cases: Array, factors: Array | float
     ) -> tuple[Array, Array, Array]:
         """The sum at the centre, its derivatives (Q + A, L, E) in β and Ω, and the logs."""
-        shares, points = self.shares[cases] * np.reshape(factors, (-1, 1)), self._points(cases)
+        shares = self.shares[cases] * np.reshape(factors, (-1, 1))
+        # Cases have their own points, so errors cancel unless a case stands for many.
+        points = Points(simulation_noise.points_for(self.counts[cases].max()), cases)
         value, gradient, logs = summand.tangent(shares, self.expansion.centre, points)
         slopes = np.moveaxis(gradient, 2, 0)
         if self.expansion.error_shifts.size:

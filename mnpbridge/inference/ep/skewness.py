@@ -29,10 +29,6 @@ class Cumulants:
 
     fit: Approximation
 
-    @cached_property
-    def _size(self) -> int:
-        return self.fit.problem.size
-
     def along(self, directions: Array, probes: int = 128) -> tuple[Array, Array]:
         """The skewness along each unit vector u, and the share by which EP's SD falls short.
 
@@ -40,7 +36,7 @@ class Cumulants:
         EP is exact. That norm is half the variance of K[u, ε, ε], which `probes` fixed draws
         measure.
         """
-        white = np.random.default_rng(0).standard_normal((probes, self._size))
+        white = np.random.default_rng(0).standard_normal((probes, self.fit.problem.size))
         vectors, count = self.fit.root @ np.vstack([directions, white]).T, len(directions)
 
         def part(cases: slice) -> tuple[Array, Array, Array]:
@@ -61,7 +57,7 @@ class Cumulants:
 
     def correction(self, white: Array) -> Array:
         """What standard normal rows ε lack of being skewed: (K[ε, ε, ·] − its mean)/6."""
-        size = self._size
+        size = self.fit.problem.size
         if len(white) < size * (size + 1) // 2 or size > _LARGEST_TENSOR:
             bent = self._bent(np.vstack([np.eye(size), white]))
             return (bent[size:] - bent[:size].sum(axis=0)) / 6
@@ -76,9 +72,10 @@ class Cumulants:
     @cached_property
     def _tensor(self) -> Array:
         """K itself, by polarisation."""
-        unit, (left, right) = np.eye(self._size), np.triu_indices(self._size)
+        size = self.fit.problem.size
+        unit, (left, right) = np.eye(size), np.triu_indices(size)
         bent = self._bent(unit[left] + unit[right])
-        single, tensor = bent[left == right] / 4, np.empty((self._size,) * 3)
+        single, tensor = bent[left == right] / 4, np.empty((size,) * 3)
         tensor[left, right] = tensor[right, left] = (bent - single[left] - single[right]) / 2
         return tensor
 
