@@ -13,7 +13,7 @@ from scipy import linalg
 from mnpbridge.core.errors import listing
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
-from mnpbridge.data.column_stats import column_stats, cross_products, within_case_deviations
+from mnpbridge.data.column_stats import column_stats, cross_products, units, within_case_deviations
 from mnpbridge.data.design import Coefficients, Design
 
 #: Beyond this many terms or coefficients, the search would cost as much as the fit.
@@ -129,8 +129,7 @@ class _Standardised:
         constants = layout.case_at[:, np.isin(kept, intercept)]
         centre = mean.copy() if constants.size else np.zeros(layout.size)
         centre[constants] = 0.0
-        size = np.hypot(mean, sd)
-        scale = np.where((sd > 0) & bool(constants.size), sd, np.where(size > 0, size, 1.0))
+        scale = units(mean, sd, centred=bool(constants.size))
         scale[constants] = mean[constants]
         return cls(data, layout, kept, constants, centre, scale)
 

@@ -38,6 +38,18 @@ def column_stats(matrix: Array, weights: Array) -> ColumnStats:
     )
 
 
+def units(mean: Array, sd: Array, centred: bool) -> Array:
+    """SDs, or root mean squares where a term is constant or there is no intercept to centre by."""
+    size = np.hypot(mean, sd)
+    return np.where((sd > 0) & centred, sd, np.where(size > 0, size, 1.0))
+
+
+def row_runs(tall: Array) -> list[slice]:
+    """Runs of rows for products with a tall matrix, one a task."""
+    width = max(tall.shape[1], 1)
+    return parallel.slices(len(tall), max(2**18 / width, 4 * width))
+
+
 def _weighted_sum(weights: Array, rows: Array) -> Array:
     """`weights @ rows`, which would keep the GIL for so short a result."""
     return np.einsum("n,np->p", weights, rows)
@@ -45,7 +57,7 @@ def _weighted_sum(weights: Array, rows: Array) -> Array:
 
 def cross_products(matrix: Array, weights: Array, centre: Array) -> Array:
     """Σ w (x − centre)(x − centre)ᵀ over the rows x."""
-    width, is_weighted = max(matrix.shape[1], 1), weights.max() > 1
+    is_weighted = weights.max() > 1
 
     def of(part: slice) -> tuple[Array]:
         centred = matrix[part] - centre
@@ -53,7 +65,7 @@ def cross_products(matrix: Array, weights: Array, centre: Array) -> Array:
             centred *= np.sqrt(weights[part])[:, None]
         return (np.dot(centred.T, centred),)
 
-    return parallel.totals(of, parallel.slices(len(matrix), max(2**18 / width, 4 * width)))[0]
+    return parallel.totals(of, row_runs(matrix))[0]
 
 
 def within_case_deviations(attributes: Array, offered: Array) -> Array:

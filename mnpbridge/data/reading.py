@@ -1,6 +1,6 @@
 """From what a constructor is given to ChoiceData."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
@@ -45,7 +45,6 @@ class _Draft:
     response: str
     outcome: Column  # labels (n,), or flags (n, L) for long data
     table: Table
-    booleans: list[str]
 
 
 def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
@@ -70,7 +69,7 @@ def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
                 "Use MNProbit.from_formula for factors."
             )
     encoder = Encoder((None, None, None), tuple(booleans))
-    return _complete(_Draft(rows, name, labels, table, booleans), encoder, None, options)
+    return _complete(_Draft(rows, name, labels, table), encoder, None, options)
 
 
 def from_formula(
@@ -122,7 +121,7 @@ def from_formula(
     table, booleans = _read_variables(
         rows, {variable: roles[variable] for variable in order}, _exempt(formula.parts, context)
     )
-    draft = _Draft(rows, name, outcome, table, booleans)
+    draft = _Draft(rows, name, outcome, table)
     found = _complete(draft, Encoder(parts, tuple(booleans), context), text, options)
     if layout.kind != "wide":
         return found
@@ -323,7 +322,7 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
         choice = positions_among(labels, classes, draft.response)
     response.require_classes(classes, layout.alt or draft.response)
     response.require_available(choice, table.available, table.index, classes)
-    table, variables = _fix_levels(table, draft.booleans)
+    table, variables = _fix_levels(table, encoder.booleans)
     design, names = encoder.learn(table)
     coefficients = Coefficients(classes, response.find_base(options.base, classes), *names)
     if coefficients.size == 0:
@@ -340,7 +339,7 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
     return data
 
 
-def _fix_levels(table: Table, booleans: list[str]) -> tuple[Table, dict[str, ColumnKind]]:
+def _fix_levels(table: Table, booleans: Sequence[str]) -> tuple[Table, dict[str, ColumnKind]]:
     """Blank what is not on offer, keep the levels that occur, and record each variable's kind."""
     for column in table.attributes.values():
         column[~table.available.ravel()] = np.nan

@@ -99,8 +99,7 @@ def warn_if_too_diffuse(estimates: Estimates, design: Design | None = None) -> N
 
 def _marks(design: Design) -> Array:
     """A number for each case, which only cases with the same terms share."""
-    parts = (design.case, design.shared, design.specific)
-    terms = np.hstack([part.reshape(len(design), math.prod(part.shape[1:])) for part in parts])
+    terms = np.hstack([x.reshape(len(design), math.prod(x.shape[1:])) for x in design.parts])
     # Single precision forgives a transform's rounding.
     bits = (terms.astype(np.float32) + 0.0).view(np.uint32)
     return bits @ np.random.default_rng(0).integers(2**63, size=terms.shape[1], dtype=np.uint64)

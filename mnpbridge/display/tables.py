@@ -59,13 +59,13 @@ class TextTable(SimpleTable):
     def lines(self, width: int, least: Any = None) -> list[str]:
         """Plain text, spread to `width`."""
         widths = self.widths() if least is None else least
-        spare, gaps = width - widths.sum(), np.array([align == "r" for align in self.aligns])
+        spare = max(width - _needed(widths), 0)
+        gaps = np.array([align == "r" for align in self.aligns])
         gaps[0] = False
         if not gaps.any():
             gaps[-1] = True
-        spare -= 2 * (len(widths) - 1)
-        widths = widths + gaps * (max(spare, 0) // gaps.sum())
-        widths[0] += max(spare, 0) % gaps.sum()
+        widths = widths + gaps * (spare // gaps.sum())
+        widths[0] += spare % gaps.sum()
         lines = [
             "  ".join(
                 _shortened(cell).ljust(size) if align == "l" else _shortened(cell).rjust(size)

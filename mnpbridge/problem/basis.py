@@ -16,6 +16,7 @@ from scipy import linalg
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
+from mnpbridge.data.column_stats import row_runs
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.dual import Problem
@@ -82,7 +83,7 @@ class PriorBlock:
         if linalg.eigvalsh((gram + np.eye(width)) / np.outer(scale, scale))[0] > 1e-6:
             return self
         # Orthogonal columns keep Cholesky's method accurate, whatever their scales.
-        triangles = [np.linalg.qr(matrix[part] @ self.root, mode="r") for part in _pieces(matrix)]
+        triangles = [np.linalg.qr(matrix[part] @ self.root, mode="r") for part in row_runs(matrix)]
         return replace(self, rotation=linalg.svd(np.vstack(triangles), full_matrices=False)[2].T)
 
 
@@ -109,7 +110,7 @@ class Basis:
             return about_centre + data.weights.sum() * np.outer(centre, centre)
 
         def rest_gram(root: Any) -> Array:
-            return parallel.totals(lambda part: [(x := rows[part] @ root).T @ x], _pieces(rows))[0]
+            return parallel.totals(lambda part: [(x := rows[part] @ root).T @ x], row_runs(rows))[0]
 
         case = self.case.rotated_for(covariates, case_gram)
         return Basis(self.mean, case, self.rest.rotated_for(rows, rest_gram))
@@ -235,13 +236,8 @@ class Basis:
         return (full + full.T) / 2
 
 
-def _pieces(tall: Array) -> list[slice]:
-    width = max(tall.shape[1], 1)
-    return parallel.slices(len(tall), max(2**18 / width, 4 * width))
-
-
 def _product(tall: Array, small: Array) -> Array:
     """tall @ small in threads, row by row in memory so that a run of cases is contiguous."""
     out = np.empty((len(tall), small.shape[1]))
-    parallel.each(lambda part: np.matmul(tall[part], small, out=out[part]), _pieces(tall))
+    parallel.each(lambda part: np.matmul(tall[part], small, out=out[part]), row_runs(tall))
     return out

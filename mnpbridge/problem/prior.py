@@ -13,7 +13,8 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggestion, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
-from mnpbridge.data.column_stats import column_stats, within_case_deviations
+from mnpbridge.data.collinear import intercept_and_idle
+from mnpbridge.data.column_stats import column_stats, units, within_case_deviations
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.r_objects import coefficients_from_r
 from mnpbridge.numerics import covariances
@@ -65,8 +66,8 @@ def default_basis(data: ChoiceData) -> Basis:
     layout, design, sd_each = data.coefficients, data.design, DEFAULT_SCALE / math.sqrt(2)
     mix = np.linalg.cholesky(np.eye(len(layout.others)) + 1.0)
     mean, sd, _, _ = data.case_stats
-    intercept = np.flatnonzero((sd == 0) & (mean != 0))[:1]
-    scale = sd_each / _units(mean, sd, centred=bool(len(intercept)))
+    intercept = intercept_and_idle(data)[0]
+    scale = sd_each / units(mean, sd, centred=bool(len(intercept)))
     root = sparse.diags_array(scale).tolil()
     for j in intercept:
         root[[j], :] = np.where(np.arange(len(mean)) == j, scale, -scale * mean / mean[j])
@@ -88,7 +89,7 @@ def default_basis(data: ChoiceData) -> Basis:
     for alternative, at in enumerate(layout.specific_at):
         cases = offered[:, alternative] if offered[:, alternative].any() else slice(None)
         centre, width, _, _ = column_stats(design.specific[cases, alternative], data.weights[cases])
-        scale = sd_each / _units(centre, width, centred=bool(len(intercept)))
+        scale = sd_each / units(centre, width, centred=bool(len(intercept)))
         full[at, at] = scale
         gain = (layout.others == alternative).astype(float) - (alternative == layout.base)
         for j in intercept:
@@ -132,21 +133,15 @@ def _warn_if_dominant(scale: float, data: ChoiceData) -> None:
             deviations = within_case_deviations(attributes, design.offered())
             reach.append(np.sqrt((deviations**2).mean(axis=(0, 1))))
     names = np.array([*layout.case_terms, *layout.shared_terms, *layout.specific_terms])
-    units = np.concatenate(reach)
-    tight = (units > 0) & (units < 0.05) & (scale * units < min(0.1, 5 / data.weights.sum() ** 0.5))
+    sizes = np.concatenate(reach)
+    tight = (sizes > 0) & (sizes < 0.05) & (scale * sizes < min(0.1, 5 / data.weights.sum() ** 0.5))
     if tight.any():
         warn(
             f"prior={scale:g} dominates the data for {listing(names[tight])}: given the units and "
-            f"origin, it allows an effect of only about {scale * units[tight].min():.1g} per SD. "
+            f"origin, it allows an effect of only about {scale * sizes[tight].min():.1g} per SD. "
             "Standardise such terms, or use the default prior.",
             DataWarning,
         )
-
-
-def _units(mean: Array, sd: Array, centred: bool) -> Array:
-    """SDs, or root mean squares where a term is constant or there is no intercept to centre by."""
-    size = np.hypot(mean, sd)
-    return np.where((sd > 0) & centred, sd, np.where(size > 0, size, 1.0))
 
 
 def _diagonal(values: Array) -> Any:

@@ -17,7 +17,6 @@ from mnpbridge.problem.dual import Problem
 from mnpbridge.problem.prior import default_basis
 from mnpbridge.problem.separation import separating_direction
 from mnpbridge.sun import SUN
-from mnpbridge.threads import parallel
 
 _LIKELIHOOD_EFFORT = batch.Effort(2048, 2048, 0.0)
 # Beyond this the linear programme costs more than a fit.
@@ -124,12 +123,10 @@ class Specification:
                 DataWarning,
             )
         # With as many coefficients as constraints, separation is no news.
-        if layout.size <= min(_MOST_CHECKED_FOR_SEPARATION, problem.constraints - 1):
-            with parallel.serial_blas():
-                is_separated = separating_direction(problem) is not None
-            if is_separated:
-                warn(
-                    "The classes are separated: some combination of the terms predicts part of "
-                    "the choices perfectly. Only the prior keeps those coefficients finite.",
-                    DataWarning,
-                )
+        is_small = layout.size <= min(_MOST_CHECKED_FOR_SEPARATION, problem.constraints - 1)
+        if is_small and separating_direction(problem) is not None:
+            warn(
+                "The classes are separated: some combination of the terms predicts part of "
+                "the choices perfectly. Only the prior keeps those coefficients finite.",
+                DataWarning,
+            )

@@ -64,14 +64,12 @@ def find_rpy2(r: Finding) -> Finding:
     works, output = _run([sys.executable, "-c", _START_R])
     if works:
         return Finding("rpy2", version)
-    if r.remedy:
-        return Finding("rpy2", f"{version} cannot start R: {output}", "Mend R first.")
-    return Finding(
-        "rpy2",
-        f"{version} cannot start R: {output}",
+    reinstall = (
         "Run: pip uninstall -y rpy2 rpy2-rinterface rpy2-robjects && "
-        f"pip install --no-cache-dir {_quoted(requirement)}",
+        f"pip install --no-cache-dir {_quoted(requirement)}"
     )
+    remedy = "Mend R first." if r.remedy else reinstall
+    return Finding("rpy2", f"{version} cannot start R: {output}", remedy)
 
 
 def find_package(package: str) -> Finding:

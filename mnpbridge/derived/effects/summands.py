@@ -132,7 +132,7 @@ class Derivatives(Summand):
         """How far each variable moves the utilities, if no terms cancel."""
         found = [np.abs(self._inputs())] if len(self.columns) else []
         for move, by_alternative in zip(self.moves, self.by_alternative, strict=True):
-            parts = (np.abs(part) for part in (move.case, move.shared, move.specific))
+            parts = (np.abs(part) for part in move.parts)
             moved = Design(*parts, None).utilities(size[None], self.layout)[0]  # type: ignore[call-arg,arg-type]
             found.append(moved if by_alternative else moved.sum(axis=1, keepdims=True))
         return np.hstack(found)
