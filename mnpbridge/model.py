@@ -123,11 +123,9 @@ class MNProbit:
         scope: Mapping[str, Any],
         options: dict[str, Any],
     ) -> Self:
+        choices = reading.from_formula(formula, data, layout, scope, _data_options(options))
         model = cls.__new__(cls)
-        model._specify(
-            reading.from_formula(formula, data, layout, scope, _data_options(options)),
-            options,
-        )
+        model._specify(choices, options)
         return model
 
     @classmethod

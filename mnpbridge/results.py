@@ -241,10 +241,8 @@ class MNProbitResults(tables.Displayable):
                 f"{suggestion(alternative, labels)}"
             )
         variance = checks.positive_number("variance", variance)
-        scale = (
-            labels.index(plain_label(alternative)),
-            float(checks.finite_array("variance", variance)),
-        )
+        variance = float(checks.finite_array("variance", variance))
+        scale = labels.index(plain_label(alternative)), variance
         return MNProbitResults(self.model, replace(self._estimates, scale=scale), self.backend)
 
     def plot_coefficients(

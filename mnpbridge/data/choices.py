@@ -134,9 +134,8 @@ class ChoiceData:
         names = list(self.variables)
         if isinstance(exog, frames.NamedVector):
             # As with a matrix, a stray name says nothing if the fitted columns had none.
-            matches = (
-                all if names == frames.default_names(len(names)) or not all(exog.names) else any
-            )
+            is_unnamed = names == frames.default_names(len(names))
+            matches = all if is_unnamed or not all(exog.names) else any
             if matches(name in exog.names for name in names):
                 return frames.as_frame(pd.Series(exog.values, exog.names))
             exog = exog.values

@@ -132,9 +132,8 @@ def labels_of(series: pd.Series, name: str) -> pd.Categorical:
     require_finite(values, name)
     codes, levels = pd.factorize(values, sort=True)
     whole = series.dtype.kind == "O" and bool((levels % 1 == 0).all())
-    return pd.Categorical.from_codes(
-        codes, pd.Index(levels.astype(bool if kind == "boolean" else int if whole else float))
-    )
+    dtype = bool if kind == "boolean" else int if whole else float
+    return pd.Categorical.from_codes(codes, pd.Index(levels.astype(dtype)))
 
 
 def without_unused(factor: pd.Categorical) -> pd.Categorical:

@@ -167,6 +167,5 @@ def _arrow_column(values: Any) -> pd.Series:
         decoded = decode(values)
         return decoded.astype("category") if "string" in str(values.type.value_type) else decoded
     except (NotImplementedError, OverflowError, TypeError, ValueError):
-        return pd.Series(
-            Unreadable(f"values that pandas cannot read ({values.type})").column(len(values))
-        )
+        filler = Unreadable(f"values that pandas cannot read ({values.type})")
+        return pd.Series(filler.column(len(values)))

@@ -15,10 +15,9 @@ from mnpbridge.data.columns import Label
 def warn_of(data: ChoiceData) -> None:
     """Warn of such classes and levels, and say so if a stray one is the base."""
     if groups := _alike(data.classes):
-        is_long = data.layout.kind == "long"
-        counts = (
-            data.design.offered().sum(axis=0) if is_long else _counts(data.choice, data.classes)
-        )
+        counts = _counts(data.choice, data.classes)
+        if data.layout.kind == "long":
+            counts = data.design.offered().sum(axis=0)
         name = data.layout.alt or data.response
         _warn(name, data.classes, groups, counts, [data.coefficients.base])
     for name, variable in data.variables.items():

@@ -72,9 +72,8 @@ def implied_alternatives(
     by_label: dict[Label, dict[str, str]] = {}
     for stem, found in own.items():
         others = _other_labels(stem, found, free, classes, sep)
-        others |= {
-            x: n for x, n in zip(unchosen, _columns(stem, free, unchosen, sep), strict=True) if n
-        }
+        spelt = zip(unchosen, _columns(stem, free, unchosen, sep), strict=True)
+        others |= {label: name for label, name in spelt if name}
         for label, name in others.items():
             if _is_like(frame, name, found[0]):
                 by_label.setdefault(label, {})[stem] = name

@@ -45,9 +45,8 @@ class LeaveOneOut(tables.Displayable):
     def summary(self) -> tables.Report:
         """The estimate, and how it was computed."""
         header = [("elpd", f"{self.elpd:.2f}"), ("Std. Err.", f"{self.se:.2f}")]
-        return tables.Report(
-            "Leave-One-Out Prediction", header, [], [f"Computed from {self.method}."]
-        )
+        notes = [f"Computed from {self.method}."]
+        return tables.Report("Leave-One-Out Prediction", header, [], notes)
 
 
 class Criteria:
@@ -107,11 +106,7 @@ def compare(fits: Mapping[Any, "MNProbitResults"]) -> pd.DataFrame:
     `log_bayes_factor` and `bayes_factor` are against the highest evidence, and `elpd_diff` and
     its standard error `se_diff` against the highest `elpd`.
     """
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(hasattr(f, "loo") for f in fits.values())
-    ):
+    if not (isinstance(fits, Mapping) and fits and all(hasattr(f, "loo") for f in fits.values())):
         raise DataError("compare takes a dict from names to the results of fit().")
     loos = {name: fit.loo() for name, fit in fits.items()}
     best = max(loos, key=lambda name: loos[name].elpd)

@@ -80,22 +80,19 @@ def _quiet_draws(expansion: Expansion, design: Design, points: Points) -> tuple[
     """(S, n, L) simulated probabilities, and the largest noise in them, in SDs."""
     logs, changes = _first_order(expansion, design, points)
     stretches, loudest = expansion.stretches(expansion.reach(design, logs), logs), 0.0
+    trial_draws = min(simulation_noise.TRIAL_DRAWS, len(changes))
 
     def remainder(case: int, draws: int, number: int, key: int) -> Array:
         one = slice(case, case + 1)
         function = partial(_finite_logs, design.take(one), expansion)
-        linear = changes[:draws, one]
-        return expansion.remainder(function, linear, stretches[case], Points(number, draws=key))[
-            :, 0
-        ]
+        linear, points = changes[:draws, one], Points(number, draws=key)
+        return expansion.remainder(function, linear, stretches[case], points)[:, 0]
 
     for case in range(len(design)):
         # Near 1 a probability's own SD can be below rounding, and the other classes tell more.
         sd = np.where(logs[case] < -1e-9, changes[:, case].std(axis=0), 0.0)
         for number in simulation_noise.POINTS:
-            trial = partial(
-                remainder, case, min(simulation_noise.TRIAL_DRAWS, len(changes)), number
-            )
+            trial = partial(remainder, case, trial_draws, number)
             if (noise := float(expansion.noise(trial, sd).max())) <= simulation_noise.QUIET:
                 break
         changes[:, case] += remainder(case, len(changes), number, 0)

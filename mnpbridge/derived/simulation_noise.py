@@ -89,9 +89,8 @@ class Expansion:
         """(A, ...) derivatives along the axes of an estimated Ω; none if it is known."""
         axes, step = self._error_axes[1], 0.02 if self.is_simulated else 1e-4
         error_covs = self.centre.error_covs + step * np.concatenate([axes, -axes])
-        up, down = np.split(
-            function(Cloud(np.repeat(self.centre.beta, len(error_covs), axis=0), error_covs)), 2
-        )
+        beta = np.repeat(self.centre.beta, len(error_covs), axis=0)
+        up, down = np.split(function(Cloud(beta, error_covs)), 2)
         return (up - down) / (2 * step)
 
     @property
@@ -107,9 +106,8 @@ class Expansion:
             return np.zeros((len(self.cloud), 0)), np.zeros((0, *centre.shape))
         root = np.linalg.cholesky(centre)
         inverse = np.linalg.inv(root)
-        white = (inverse @ (self.cloud.error_covs - centre) @ inverse.T).reshape(
-            len(self.cloud), -1
-        )
+        white = inverse @ (self.cloud.error_covs - centre) @ inverse.T
+        white = white.reshape(len(self.cloud), -1)
         _, sizes, axes = np.linalg.svd(white, full_matrices=False)
         axes = axes[sizes > 1e-7 * sizes[0]]
         matrices = root @ axes.reshape(-1, *centre.shape) @ root.T

@@ -54,9 +54,8 @@ def variables_of(data: ChoiceData) -> dict[str, Variable]:
         if kind.kind == "boolean":
             levels = (False, True)
         elif kind.kind == "number" and name in declared:
-            levels = tuple(
-                int(x) if x % 1 == 0 else x for x in np.unique(values[~np.isnan(values)]).tolist()
-            )
+            seen = np.unique(values[~np.isnan(values)]).tolist()
+            levels = tuple(int(x) if x % 1 == 0 else x for x in seen)
         varies = len(levels) > 1 if levels else np.nanmax(values) > np.nanmin(values)
         if varies and name != data.layout.alt:
             is_plain = not levels and uses[name] <= 1 and name not in in_products
@@ -131,9 +130,8 @@ def reference_cases(
     # What still differs among the cases is their factors and choice sets.
     factors = [name for name in data.variables if name not in centres]
     codes = [pd.factorize(table.column(name))[0].reshape(len(data.weights), -1) for name in factors]
-    group = pd.DataFrame(np.hstack([table.available, *codes])).groupby(
-        list(range(table.available.shape[1] + sum(each.shape[1] for each in codes)))
-    ).ngroup().to_numpy()  # fmt: skip
+    keys = pd.DataFrame(np.hstack([table.available, *codes]))
+    group = keys.groupby(list(keys)).ngroup().to_numpy()
     first = np.unique(group, return_index=True)[1]
     tiled = {name: np.tile(centre, len(first)) for name, centre in centres.items()}
     return table.take(first).with_columns(tiled), np.bincount(group, data.weights)

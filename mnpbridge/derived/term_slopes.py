@@ -107,9 +107,8 @@ class _Ladder:
         values = data.table.column(variable.name)
         low, lower, upper, high = np.nanquantile(values, [0, 0.25, 0.75, 1])
         sd = float(np.nanstd(values))
-        return cls(
-            data, variable, low, high, max(upper - lower, 1e-4 * sd) if upper > lower else sd
-        )
+        spread = max(upper - lower, 1e-4 * sd) if upper > lower else sd
+        return cls(data, variable, low, high, spread)
 
     def descend(self, table: Table) -> tuple[Array, Array]:
         """The columns that move, and their slopes."""
@@ -136,9 +135,8 @@ class _Ladder:
             best, errors = np.where(error < errors, rung.slope, best), np.fmin(error, errors)
             is_last = (step < _LEAST_STEP * np.abs(values))[:, :, None] & (number > 1)
             is_last |= number == _MOST_STEPS - 1
-            found = np.where(
-                is_last & ~agrees, rung.limit(before), rung.slope + gap / (_SHRINK**2 - 1)
-            )
+            extrapolated = rung.slope + gap / (_SHRINK**2 - 1)
+            found = np.where(is_last & ~agrees, rung.limit(before), extrapolated)
             # A function that rounds within itself turns to steps, after a stretch that was smooth.
             found = np.where((errors < _SMOOTH) & ((size == 0) | ~agrees), best, found)
             slopes[cases] = np.where(is_open, found, slopes[cases])

@@ -59,9 +59,8 @@ def coefficients(frame: pd.DataFrame, alpha: float, terms: Any, ax: "Axes | None
     by_term = frame.groupby(level="term", sort=False)
     offsets = 0.7 * ((by_term.cumcount() + 0.5) / by_term["mean"].transform("size") - 0.5)
     for i, (label, part) in enumerate(frame.assign(offset=offsets).groupby(level=0, sort=False)):
-        places = [terms.index(term) for term in part.index.get_level_values("term")] + part[
-            "offset"
-        ]
+        rows = [terms.index(term) for term in part.index.get_level_values("term")]
+        places = rows + part["offset"]
         colour = COLOURS[i % len(COLOURS)]
         ax.hlines(places, part["lower"], part["upper"], color=colour)
         ax.plot(part["mean"], places, _MARKERS[i % len(_MARKERS)], color=colour, label=plain(label))

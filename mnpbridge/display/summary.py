@@ -61,9 +61,8 @@ def report(
     """`fit_rows` are the header's measures of fit."""
     spec, posterior, data = estimates.spec, estimates.posterior, estimates.spec.data
     is_mle = not posterior.is_bayesian
-    body, notes = tables.by_alternative(
-        coefficient_frame(estimates, alpha), alpha, is_mle, max_rows
-    )
+    frame = coefficient_frame(estimates, alpha)
+    body, notes = tables.by_alternative(frame, alpha, is_mle, max_rows)
     is_identity = np.array_equal(spec.error_cov, independent(len(spec.error_cov)))
     errors = "estimated" if spec.estimates_cov else "independent" if is_identity else "known"
     if spec.estimates_cov:
@@ -85,9 +84,8 @@ def report(
     ]
     header = left + right + _run_rows(posterior)
     if (spare := len(header) - 2 * len(left)) > 1:  # Keep the two columns level.
-        header = (
-            left + header[len(header) - spare // 2 :] + header[len(left) : len(header) - spare // 2]
-        )
+        cut = len(header) - spare // 2
+        header = left + header[cut:] + header[len(left) : cut]
     return tables.Report(
         "Multinomial Probit Regression Results", header, body, _notes(estimates) + notes
     )

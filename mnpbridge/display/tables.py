@@ -96,10 +96,8 @@ class TextTable(SimpleTable):
         lines = [" & ".join(map(_latex, row)) + r" \\" for row in self.rows]
         if self.headed:
             lines.insert(1, r"\midrule")
-        body = "\n".join(
-            [rf"\begin{{tabular}}{{{self.aligns}}}", r"\toprule", *lines, r"\bottomrule"]
-        )
-        body += "\n\\end{tabular}"
+        lines = [rf"\begin{{tabular}}{{{self.aligns}}}", r"\toprule", *lines, r"\bottomrule"]
+        body = "\n".join([*lines, r"\end{tabular}"])
         return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
 
     def as_csv(self, **_: Any) -> str:
@@ -143,10 +141,8 @@ class Report(Summary):
         width = max(WIDTH, *map(_needed, widths.values()))
         lines = [self.title.center(width).rstrip()]
         for i, table in enumerate(self.tables):
-            lines += [
-                ("=" if i < 2 else "-") * width,
-                *table.lines(width, widths[tuple(table.rows[0][1:])]),
-            ]
+            lines.append(("=" if i < 2 else "-") * width)
+            lines += table.lines(width, widths[tuple(table.rows[0][1:])])
         notes = [textwrap.fill(note, width) for note in self.notes]
         return "\n".join([*lines, "=" * width, *notes])
 
@@ -194,15 +190,11 @@ def of_estimates(name: str, frame: pd.DataFrame, alpha: float, is_mle: bool) -> 
     if is_mle:
         headings |= {"mean": "coef", "sd": "std err"}
     formats = [_FORMATS.get(column, number) for column in frame.columns]
-    rows = [
-        [
-            str(label),
-            *("-" if np.isnan(x) else show(x) for show, x in zip(formats, values, strict=True)),
-        ]
-        for label, values in zip(frame.index, frame.to_numpy(), strict=True)
-    ]
-    heading = [name, *(headings.get(column, column) for column in frame.columns)]
-    return TextTable([heading, *rows], "l" + "r" * frame.shape[1])
+    rows = [[name, *(headings.get(column, column) for column in frame.columns)]]
+    for label, values in zip(frame.index, frame.to_numpy(), strict=True):
+        cells = ("-" if np.isnan(x) else show(x) for show, x in zip(formats, values, strict=True))
+        rows.append([str(label), *cells])
+    return TextTable(rows, "l" + "r" * frame.shape[1])
 
 
 def by_alternative(

@@ -49,9 +49,8 @@ def _log_likelihood(problem: Problem, theta: Array) -> list[Any]:
     """Its value, its gradient and its negative Hessian."""
 
     def part(some: Problem, _: slice) -> tuple[Array, Array, Array]:
-        log_prob, gradient, hessian = batch.derivatives(
-            some.orthants(some.margins(theta) + some.offset)
-        )
+        cases = some.orthants(some.margins(theta) + some.offset)
+        log_prob, gradient, hessian = batch.derivatives(cases)
         return some.weights @ log_prob, some.pull(gradient), some.gram(-hessian)
 
     return problem.add_up(part)

@@ -190,9 +190,9 @@ class Basis:
         beta = self.linear(theta)
         beta += self.mean
         for block, _ in self._parts():
-            for rows in parallel.slices(
-                len(theta) * block.is_reduced, 2**21 / max(block.at.size, 1)
-            ):
+            if not block.is_reduced:
+                continue
+            for rows in parallel.slices(len(theta), 2**21 / block.at.size):
                 white = rng.standard_normal((rows.stop - rows.start, *block.at.shape))
                 unseen = (block.mix @ block.unseen_part(white)).reshape(-1, block.at.shape[1])
                 beta[rows, block.at] += (unseen @ block.root.T).reshape(white.shape)

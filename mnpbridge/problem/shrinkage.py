@@ -57,11 +57,10 @@ class Shrinkage:
 
     def at(self, factor: float) -> Basis:
         """The prior whose slopes have `factor` times their default SDs."""
+        blocks = self.basis.case, self.basis.rest
         case, rest = (
             replace(block, root=(factor * block.root + (1 - factor) * block.root @ kept).tocsr())
-            for block, kept in zip(
-                (self.basis.case, self.basis.rest), self.projections, strict=True
-            )
+            for block, kept in zip(blocks, self.projections, strict=True)
         )
         return Basis(self.basis.mean, case, rest).rotated_for(self.data)
 

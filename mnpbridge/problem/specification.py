@@ -88,9 +88,8 @@ class Specification:
         data, contrasts = self.data, self.contrasts
         utilities = data.coefficients.from_base(data.design.utilities(beta, data.coefficients))
         keys = np.tile(np.arange(len(data.design)), len(beta))
-        cases = contrasts.orthants(
-            contrasts.all_margins(utilities), contrasts.noise(error_covs), keys
-        )
+        margins, noise = contrasts.all_margins(utilities), contrasts.noise(error_covs)
+        cases = contrasts.orthants(margins, noise, keys)
         return batch.log_prob(cases, effort).reshape(len(beta), -1)
 
     def log_likelihood(self, beta: Array, error_cov: Array) -> float:

@@ -40,14 +40,12 @@ def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:
             some = cloud.take(rows)
             return estimates.spec.log_likelihoods(some.beta, some.error_covs, batch.AVERAGED)
 
-        values = np.concatenate(
-            parallel.each(evaluate, parallel.slices(len(cloud), 2**16 / len(cases)))
-        )
+        parts = parallel.slices(len(cloud), 2**16 / len(cases))
+        values = np.concatenate(parallel.each(evaluate, parts))
         groups["log_likelihood"] = {"choice": values[:, cases]}
         labels = data.table.index[cases]
-        coords["case"] = (
-            labels.to_numpy() if labels.is_unique and labels.nlevels == 1 else np.arange(len(cases))
-        )
+        is_plain = labels.is_unique and labels.nlevels == 1
+        coords["case"] = labels.to_numpy() if is_plain else np.arange(len(cases))
         dims["choice"] = ["case"]
     shaped: dict[str, Any] = {
         group: {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in members.items()}

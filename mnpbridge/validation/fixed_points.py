@@ -53,14 +53,11 @@ class FixedPoint:
         if own_moments not in self._found:
             arguments = self.part(section).for_r | {"tol": _CLOSE}
             if own_moments:
+                source = self.sides.r.moments
                 sweeps = _SWEEPS if self.whole.dim <= quadrature.MAX_DIM else _COSTLY_SWEEPS
-                arguments |= {"moments": self.sides.r.moments, "sweeps": sweeps}
             else:
-                arguments |= {
-                    "moments": session.function(moments.in_python),
-                    "sweeps": _MOST_SWEEPS,
-                }
-            arguments |= self.options
+                source, sweeps = session.function(moments.in_python), _MOST_SWEEPS
+            arguments |= {"moments": source, "sweeps": sweeps, **self.options}
             self._found[own_moments] = None
             with suppress(session.RError):
                 found = self.sides.in_r(section, self.name, **arguments)

@@ -62,9 +62,8 @@ class Exact:
         sampled = {kind: np.vstack([ours.values[kind], x]) for kind, x in ours.sampled.items()}
         section.rows = r.summaries(ours.values | sampled, effective, allow=not exact)
         if exact:
-            section.draws = dict(
-                zip(r.names, zip(ours.draws.T, r.draws.T, strict=True), strict=True)
-            )
+            pairs = zip(ours.draws.T, r.draws.T, strict=True)
+            section.draws = dict(zip(r.names, pairs, strict=True))
             section.rows += r.distributions(ours.draws, effective)
         if exact and len(r.names) > 1:
             section.rows += r.correlations(ours.cov, effective)

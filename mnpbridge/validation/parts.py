@@ -164,9 +164,8 @@ def _stated(model: MNProbit, at: Array | slice = slice(None)) -> Stated:
     spec, stated = model._spec, model._stated
     if stated is None:
         base = spec.data.coefficients.base
-        return Stated(
-            _prior_of(spec, at), np.insert(np.insert(spec.error_cov, base, 0, 0), base, 0, 1)
-        )
+        sigma = np.insert(np.insert(spec.error_cov, base, 0, 0), base, 0, 1)
+        return Stated(_prior_of(spec, at), sigma)
     prior = stated.prior
     if isinstance(prior, str):
         prior = _prior_of(spec, at)
@@ -196,8 +195,7 @@ def _with_fewer_terms(model: MNProbit) -> MNProbit:
     data = replace(data, design=Design(*values, data.design.available), coefficients=fewer)  # type: ignore[call-arg]
     at = layout.case_at[:, kept[0]], layout.shared_at[kept[1]], layout.specific_at[:, kept[2]]
     stated = _stated(model, np.sort(np.concatenate([each.ravel() for each in at])))
-    smaller = MNProbit._of(
-        replace(spec, data=data, basis=priors.read(stated.prior, data)[0].rotated_for(data))
-    )
+    basis = priors.read(stated.prior, data)[0].rotated_for(data)
+    smaller = MNProbit._of(replace(spec, data=data, basis=basis))
     smaller._stated = stated
     return smaller

@@ -73,12 +73,9 @@ class ValidationReport(tables.Displayable):
                 for row in _closest(section.rows)
             ]
             body.append(tables.TextTable([heading, *rows], "lrrrrr"))
-            times = ", ".join(
-                f"{side} {seconds:.2g} s" for side, seconds in section.seconds.items()
-            )
-            notes.append(
-                " ".join([f"{section.title}{f' ({times})' if times else ''}:", *section.notes])
-            )
+            times = ", ".join(f"{side} {spent:.2g} s" for side, spent in section.seconds.items())
+            title = f"{section.title} ({times}):" if times else f"{section.title}:"
+            notes.append(" ".join([title, *section.notes]))
         if any(len(section.rows) > _MOST_ROWS for section in sections):
             notes.append(
                 f"A table shows the {_MOST_ROWS} checks that are furthest off for their tolerance. "
@@ -188,17 +185,10 @@ def _closest(rows: list[Row]) -> list[Row]:
 
 def _plot_densities(ax: "plots.Axes", name: str, python: Array, r: Array) -> None:
     edges = np.histogram_bin_edges(np.concatenate([python, r]), 40)
-    for label, values, colour, dash in zip(
-        ("Python", "R"), (python, r), plots.COLOURS, ("-", "--"), strict=False
-    ):
-        ax.stairs(
-            np.histogram(values, edges, density=True)[0],
-            edges,
-            color=colour,
-            linestyle=dash,
-            label=label,
-            linewidth=1.5,
-        )
+    sides = zip(("Python", "R"), (python, r), plots.COLOURS, ("-", "--"), strict=False)
+    for label, values, colour, dash in sides:
+        heights = np.histogram(values, edges, density=True)[0]
+        ax.stairs(heights, edges, color=colour, linestyle=dash, label=label, linewidth=1.5)
     ax.set(xlabel=name, ylabel="Density of the draws")
     ax.legend(frameon=False)
 

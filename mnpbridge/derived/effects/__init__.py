@@ -63,9 +63,8 @@ class MarginalEffects(tables.Displayable):
 
     def summary(self, alpha: float = 0.05) -> tables.Report:
         """A table for each class."""
-        body, notes = tables.by_alternative(
-            self.summary_frame(alpha), alpha, bool(self._cloud.step)
-        )
+        frame = self.summary_frame(alpha)
+        body, notes = tables.by_alternative(frame, alpha, is_mle=bool(self._cloud.step))
         return tables.Report("Marginal Effects", self._header, body, [*self._notes, *notes])
 
 

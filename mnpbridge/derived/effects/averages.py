@@ -168,15 +168,11 @@ class Averager:
             # In this order similar cases are neighbours, whatever the order of the rows.
             order = np.argsort(first.logs[:, needs.argmax()])
             sample = _sample(influence, order, count if 1.5 * size >= count else int(size))
-            values, by_class = _combined(
-                linear, self._remainders(surveys, sample, len(linear), Points(efforts[0]))
-            )
+            remainders = self._remainders(surveys, sample, len(linear), Points(efforts[0]))
+            values, by_class = _combined(linear, remainders)
             noise = self._noise_of(surveys, sample, efforts[0], values.std(axis=0))
-            if (
-                noise > simulation_noise.QUIET
-                and len(efforts) > 1
-                and 8 * len(sample.cases) <= most
-            ):
+            can_refine = len(efforts) > 1 and 8 * len(sample.cases) <= most
+            if noise > simulation_noise.QUIET and can_refine:
                 most, efforts = most / 8, efforts[1:]
                 continue
             if (errors := float(by_class.max())) <= 1 or size >= most:

@@ -70,13 +70,9 @@ def along(
             return np.clip(cloud.spread(values, alpha), 0.0, 1.0)
         # A probability too small for a float can still have an interval that reaches far up.
         if values[0].min() < _TINY:
-            tops = (
-                probabilities.log_probabilities(design(part), layout, cloud.central())[0].max(
-                    axis=0
-                )
-                for part in parallel.slices(len(weights), 2**15)
-            )
-            unit = np.nan_to_num(np.max(list(tops), axis=0), neginf=0.0)
+            centre, parts = cloud.central(), parallel.slices(len(weights), 2**15)
+            runs = (probabilities.log_probabilities(design(x), layout, centre)[0] for x in parts)
+            unit = np.nan_to_num(np.max([run.max(axis=0) for run in runs], axis=0), neginf=0.0)
             values = average(unit)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(values[0]) + unit + np.nan_to_num(values / values[0] - 1)

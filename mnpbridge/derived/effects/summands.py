@@ -121,10 +121,8 @@ class Derivatives(Summand):
                 own = slopes[:, :, :, None] * np.eye(len(layout.classes))
                 through = bends * moved[:, None, :, None]
             else:
-                own, through = (
-                    slopes[:, :, None],
-                    np.einsum("nljk,nj->nlk", bends, moved)[:, :, None],
-                )
+                own = slopes[:, :, None]
+                through = np.einsum("nljk,nj->nlk", bends, moved)[:, :, None]
             gradients.append(_pulled(move, layout, own) + _pulled(design, layout, through))
         return Tangent(self._chained(slopes[None], beta)[0], np.hstack(gradients), logs)
 

@@ -49,7 +49,7 @@ class Tradeoffs:
         self.is_common = self._are_common(self.price_terms)
 
     def point(self, at: Any, pooled: bool) -> Point:
-        """For `at`, as in `changes.reference_cases`."""
+        """For `at`, as in `table_variables.reference_cases`."""
         table, weights = table_variables.reference_cases(self.data, self.known, at, pooled)
         if self.variable is None:
             return Point(table, weights, None, {})

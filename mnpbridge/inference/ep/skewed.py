@@ -21,9 +21,8 @@ class Skewed(Plain):
         skews = np.array(self.diagnostics["skewness"])
         if len(skews) != len(mean):  # Of very many coefficients, none is much skewed.
             return super().ends(basis, mean, sd, alpha)
-        return mean + sd * skewness.quantile(
-            special.ndtri(checks.tail_levels(alpha))[:, None], skews
-        )
+        normal = special.ndtri(checks.tail_levels(alpha))[:, None]
+        return mean + sd * skewness.quantile(normal, skews)
 
     def _skewing(self, white: Array) -> Array:
         return self._cumulants.correction(white)

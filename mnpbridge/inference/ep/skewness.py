@@ -104,10 +104,8 @@ class Cumulants:
         """
         some, dim = self.fit.problem.take(cases), self.fit.problem.dim
         precision, rows = self.fit.precision[cases], some.rows()
-        spread = some.project(self.fit.cov)
-        mean, cov, _ = cavity.of(
-            precision, self.fit.linear[cases], some.margins(self.fit.mean), spread
-        )
+        margins, spread = some.margins(self.fit.mean), some.project(self.fit.cov)
+        mean, cov, _ = cavity.of(precision, self.fit.linear[cases], margins, spread)
         total = stacks.symmetrised(cov) + some.contrasts.by_case(some.noise)
         if dim > quadrivariate.DIM:
             total = cavity.simplified(total, some)

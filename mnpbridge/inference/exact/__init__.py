@@ -95,7 +95,6 @@ def cheapest(
     if sampler == "tilting" or (sampler == "auto" and 2 * setup < worthwhile):
         # A very wide prior can make Γ singular to working precision, and leave the envelope sound.
         with suppress(DataError) if plans else nullcontext():
-            plans.append(
-                Plan("tilting", algorithm1.forecast(problem), partial(algorithm1.fit, problem))
-            )
+            forecast = algorithm1.forecast(problem)
+            plans.append(Plan("tilting", forecast, partial(algorithm1.fit, problem)))
     return min(plans, key=lambda plan: plan.forecast.seconds(draws))

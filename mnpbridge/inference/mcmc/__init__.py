@@ -70,16 +70,13 @@ def fit_full(
     guess[:size, :size] = np.linalg.inv(given_utilities.Conditional.of(repeated).precision_factor)
     mode = np.zeros(len(guess))
     for _ in range(3):  # The best arrangement depends on the mode, which depends a little on it.
-        target = arrange(
-            repeated, mode[:size], error_cov_parameters.matrices(mode[None, size:], classes)[0]
-        )
+        error_cov = error_cov_parameters.matrices(mode[None, size:], classes)[0]
+        target = arrange(repeated, mode[:size], error_cov)
         mode, cov = hamiltonian.laplace(target, mode, guess)
         guess = np.linalg.cholesky(cov).T
     points, found = _hamiltonian(target, mode, cov, run, schedule, learns_metric=True)
-    draws, error_covs = (
-        points[:, :size].copy(),
-        error_cov_parameters.matrices(points[:, size:], classes),
-    )
+    draws = points[:, :size].copy()
+    error_covs = error_cov_parameters.matrices(points[:, size:], classes)
     return JointChains.of(
         problem, "mcmc", draws, chains=schedule.chains, diagnostics=found, error_covs=error_covs
     )
@@ -173,9 +170,8 @@ def _hamiltonian(
     def adapt(state: hamiltonian.Chain, moves: Array) -> Array:
         return state.advance(axes, 1.0 / np.sqrt(moves + 2.0))[0]
 
-    stages = np.diff(
-        np.rint(warmup * np.array([0, 0.1, 0.35, 0.8, 1] if learns_metric else [0, 1]))
-    )
+    shares = np.array([0, 0.1, 0.35, 0.8, 1] if learns_metric else [0, 1])
+    stages = np.diff(np.rint(warmup * shares))
     for stage, moves in enumerate(stages.astype(int)):
         if moves == 0:
             continue

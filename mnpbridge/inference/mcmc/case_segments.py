@@ -38,9 +38,11 @@ class Target(NamedTuple):
 def arrange(problem: Problem, theta: Array, error_cov: Array | None) -> Target:
     """For the neighbourhood of θ, and of `error_cov` if Ω is estimated. The weights must be 1."""
     contrasts, classes = problem.contrasts, len(problem.mix)
-    order, tilts, alone = _plan(
-        problem, theta, problem.error_cov if error_cov is None else error_cov
-    )
+    if error_cov is None:
+        error_cov, root = problem.error_cov, np.linalg.cholesky(problem.error_cov)
+    else:
+        root = error_cov_parameters.frame(classes)
+    order, tilts, alone = _plan(problem, theta, error_cov)
     keys = (contrasts.pattern * problem.dim + order[:, 0]) * (len(problem) + 1) + alone
     cases = np.argsort(keys, kind="stable")
     _, firsts, counts = np.unique(keys[cases], return_index=True, return_counts=True)
@@ -51,11 +53,6 @@ def arrange(problem: Problem, theta: Array, error_cov: Array | None) -> Target:
         for group, size in enumerate(contrasts.sizes[patterns])
         for part in parallel.slices(counts[group] * (size > 0), SEGMENT)
     ]
-    root = (
-        np.linalg.cholesky(problem.error_cov)
-        if error_cov is None
-        else error_cov_parameters.frame(classes)
-    )
     reordered = cases[:, None], order[cases]
     return Target(
         np.ascontiguousarray(problem.rows()[reordered].T).reshape(problem.size, -1),
@@ -73,11 +70,8 @@ def _plan(problem: Problem, theta: Array, error_cov: Array) -> tuple[Array, Arra
     margins, noise = problem.margins(theta) + problem.offset, contrasts.noise(error_cov)
     bounds = margins / contrasts.by_case(np.sqrt(np.einsum("mii->mi", noise)))
     bounds[contrasts.by_case(contrasts.padding)] = np.inf
-    order, tilts, alone = (
-        np.tile(np.arange(dim), (count, 1)),
-        np.zeros((count, dim)),
-        np.zeros(count, int),
-    )
+    order = np.tile(np.arange(dim), (count, 1))
+    tilts, alone = np.zeros((count, dim)), np.zeros(count, int)
     if count >= _CASES_A_GROUP * len(noise) * dim:
         hardest = bounds.argmin(axis=1)
         order[np.arange(count), hardest], order[:, 0] = 0, hardest

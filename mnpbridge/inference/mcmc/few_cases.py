@@ -58,9 +58,8 @@ def split(fit: Approximation, bounds: self_check.Bounds) -> Hybrid | None:
 
 def _given(fit: Approximation, is_left: Array) -> Hybrid:
     problem, few = fit.problem, fit.problem.take(np.flatnonzero(~is_left))
-    cov, factor = invert(
-        np.eye(problem.size) + problem.gram(fit.precision * is_left[:, None, None])
-    )
+    gram = problem.gram(fit.precision * is_left[:, None, None])
+    cov, factor = invert(np.eye(problem.size) + gram)
     mean = cov @ problem.pull(fit.linear * is_left[:, None])
     root = linalg.solve_triangular(factor, np.eye(problem.size), lower=True).T
     rows = few.rows().reshape(-1, problem.size) @ root

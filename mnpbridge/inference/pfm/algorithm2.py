@@ -53,12 +53,9 @@ class Sweeper:
             # [2.1] μ_i = Σ_i* H_[i,−i] E[z_−i].
             _locate(self._coupling, i, theta, before, mean)
             # [2.2] E[z_i] under the truncated normal.
-            block = Batch(
-                mean[one], cov[one], None, *(x if x is None else x[one] for x in (sizes, keys))
-            )
-            after.log_prob[one], after.mean[one], after.cov[one] = self.backend.truncated_moments(
-                block
-            )
+            own = (x if x is None else x[one] for x in (sizes, keys))
+            found = self.backend.truncated_moments(Batch(mean[one], cov[one], None, *own))
+            after.log_prob[one], after.mean[one], after.cov[one] = found
             _commit(self._coupling, i, theta, before, after.mean)
         return self.family.state(mean, after)
 

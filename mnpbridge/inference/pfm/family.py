@@ -129,9 +129,8 @@ class Family:
             gain = some.scaled_rows()
             return np.tensordot(latent - some.offset[:, None], gain, ([0, 2], [0, 1]))
 
-        pieces = parallel.slices(
-            len(cases), min(2**18 / (size * problem.dim), 2**20 / problem.size)
-        )
+        most = min(2**18 / (size * problem.dim), 2**20 / problem.size)
+        pieces = parallel.slices(len(cases), most)
         pulled = np.zeros((size, problem.size))
         for each in progress.track(parallel.imap(part, pieces), "Draws from q*", len(pieces)):
             pulled += each
