@@ -19,7 +19,6 @@ from mnpbridge.core.types import Seed
 from mnpbridge.data import reading
 from mnpbridge.data.audit import audit
 from mnpbridge.data.choices import ChoiceData
-from mnpbridge.data.columns import Label
 from mnpbridge.data.layouts import Layout
 from mnpbridge.inference import evidence, methods
 from mnpbridge.inference.run import Run
@@ -169,12 +168,12 @@ class MNProbit:
         return f"<MNProbit: {self.nobs:,} cases, classes {listing(self.classes)}>"
 
     @property
-    def classes(self) -> list[Label]:
+    def classes(self) -> list[Any]:
         """The labels of the classes, in order."""
         return list(self._spec.data.classes)
 
     @property
-    def base(self) -> Label:
+    def base(self) -> Any:
         """The label of the base class."""
         return self.classes[self._spec.data.coefficients.base]
 

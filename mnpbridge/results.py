@@ -13,7 +13,7 @@ import pandas as pd
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, show, suggestion
 from mnpbridge.core.types import Seed
-from mnpbridge.data.columns import Label, plain_label
+from mnpbridge.data.columns import plain_label
 from mnpbridge.derived import comparison, effects, prediction, wtp
 from mnpbridge.derived.effects import curves
 from mnpbridge.display import plots, summary, tables
@@ -232,7 +232,7 @@ class MNProbitResults(tables.Displayable):
             raise ValueError("The covariance was not estimated. Fit with error_cov='full'.")
         return summary.covariance_frame(self._estimates, alpha)
 
-    def rescale(self, alternative: Label, variance: float) -> "MNProbitResults":
+    def rescale(self, alternative: Any, variance: float) -> "MNProbitResults":
         """The same fit on the scale where `alternative`'s differenced error has this variance."""
         labels = list(self.error_cov.index)
         if plain_label(alternative) not in labels:
@@ -253,7 +253,7 @@ class MNProbitResults(tables.Displayable):
 
     @serial_blas()
     def plot_effect(
-        self, term: str, *, alternative: Label = None, alpha: float = 0.05, ax: "Axes | None" = None
+        self, term: str, *, alternative: Any = None, alpha: float = 0.05, ax: "Axes | None" = None
     ) -> "Figure":
         """A figure of the average probabilities against one variable, with bands.
 

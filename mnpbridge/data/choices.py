@@ -11,7 +11,7 @@ from mnpbridge.core.errors import DataError, DataWarning, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import columns, frames, wide_names
 from mnpbridge.data.column_stats import ColumnStats, column_stats, cross_products
-from mnpbridge.data.columns import Label
+from mnpbridge.data.columns import Column, Label
 from mnpbridge.data.design import Coefficients, Design, matching_terms
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
@@ -82,8 +82,8 @@ class ChoiceData:
         if self.layout.kind == "wide":
             self._check_new_alternatives(frame)
         rows = self.layout.arrange(frame, self.classes)
-        covariates: dict[str, Any] = {}
-        attributes: dict[str, Any] = {}
+        covariates: dict[str, Column] = {}
+        attributes: dict[str, Column] = {}
         for name, variable in self.variables.items():
             found, is_attribute = rows.read(name, name in self.table.attributes)
             column = variable.conform(found, name)

@@ -18,7 +18,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.data.frames import Unreadable, decode
 
 Column = Any  # Array | pd.Categorical
-Label = Any  # str | int | float | bool
+Label = str | int | float | bool
 
 _NUMBER = re.compile(r"\s*[$€£]?\s*[-+−]?[$€£]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
 _DATE = re.compile(r"\s*(\d{4}-\d\d?-\d\d?|\d\d?[./-]\d\d?[./-]\d{4}|\d+/\d\d?/\d\d?)([ T].*)?")
@@ -106,7 +106,7 @@ def label_index(labels: Iterable[Label], name: str | None = None) -> pd.Index:
     return pd.Index(items, dtype=object if mixed else None, name=name)
 
 
-def _factor(codes: Array, distinct: Iterable[Any], name: str, sort: bool) -> pd.Categorical:
+def _factor(codes: Array, distinct: Iterable[object], name: str, sort: bool) -> pd.Categorical:
     """Blank text counts as missing."""
     labels = [plain_label(item) for item in distinct]
     levels = list(dict.fromkeys(label for label in labels if str(label).strip()))

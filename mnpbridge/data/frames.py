@@ -41,7 +41,7 @@ class Origin:
         frame.attrs[self._KEY] = self
         return frame
 
-    def __deepcopy__(self, memo: Any) -> "Origin":
+    def __deepcopy__(self, memo: object) -> "Origin":
         return self  # pandas copies `attrs` for every column that is read.
 
 
@@ -103,7 +103,7 @@ def as_series(values: Any, name: str) -> pd.Series:
     raise DataError(f"{name} must be one column, with one value for each row.")
 
 
-def _is_from(data: Any, library: str) -> bool:
+def _is_from(data: object, library: str) -> bool:
     return type(data).__module__.startswith(library)
 
 

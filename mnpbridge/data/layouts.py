@@ -168,6 +168,6 @@ class LongRows(Rows):
             )
 
 
-def _pick(column: Column, rows: Array) -> Any:
+def _pick(column: Column, rows: Array) -> Column:
     """`column[rows]`, with a missing value for −1."""
     return pd.api.extensions.take(column, rows, allow_fill=True)

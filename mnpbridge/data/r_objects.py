@@ -69,7 +69,7 @@ def coefficients_from_r(data: Any, layout: Coefficients) -> Any:
     return pd.DataFrame(matrix.to_numpy(), rows, columns)
 
 
-def _is_from_r(data: Any) -> bool:
+def _is_from_r(data: object) -> bool:
     return any(kind.__module__.startswith("rpy2.") for kind in type(data).__mro__)
 
 

@@ -211,7 +211,7 @@ def _with_implied(
 
 
 def _read_context(
-    texts: Any, names: list[str], scope: Mapping[str, Any], rows: int
+    texts: Sequence[str], names: list[str], scope: Mapping[str, Any], rows: int
 ) -> dict[str, Any]:
     """The caller's objects that the formula uses, less stray columns, which follow no rows."""
     context = syntax.referenced(texts, names, scope)

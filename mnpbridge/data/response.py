@@ -1,7 +1,6 @@
 """The response: its classes, the base, and which alternative each case chose."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,7 +43,7 @@ def require_classes(classes: Sequence[Label], name: str) -> None:
         )
 
 
-def find_base(base: Any, classes: Sequence[Label]) -> int:
+def find_base(base: object, classes: Sequence[Label]) -> int:
     """The position of the base class."""
     if base is None:
         return 0

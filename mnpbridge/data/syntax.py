@@ -38,7 +38,7 @@ class Formula:
     parts: tuple[str, ...]
 
 
-def parse(text: Any, columns: Collection[str], reserved: Collection[str] = ()) -> Formula:
+def parse(text: object, columns: Collection[str], reserved: Collection[str] = ()) -> Formula:
     """Split a formula. A dot becomes all columns but the response's and the reserved ones."""
     if not isinstance(text, str):
         raise DataError(f"The formula must be text, such as 'y ~ x', not {type(text).__name__}.")

@@ -16,6 +16,9 @@ from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.columns import Label
 from mnpbridge.data.table import Table
 
+#: "overall", "mean" or "median"; or values for some variables.
+At = str | Mapping[str, Any]
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -28,7 +31,7 @@ class Variable:
     #: attribute among the shared and then the specific terms.
     column: int | None = None
 
-    def labels(self, classes: tuple[Label, ...], reference: Label = None) -> list[str]:
+    def labels(self, classes: tuple[Label, ...], reference: Label | None = None) -> list[str]:
         """One name for each effect: by level, then by the alternative whose attribute moves."""
         names = [f"{self.name}[{level}]" for level in self.levels if level != reference]
         names = names or [self.name]
@@ -95,7 +98,7 @@ def set_to(
     return table.with_columns({name: column})
 
 
-def place(at: Any) -> str:
+def place(at: At) -> str:
     """`at`, for a summary."""
     if isinstance(at, str):
         return at
@@ -103,7 +106,7 @@ def place(at: Any) -> str:
 
 
 def reference_cases(
-    data: ChoiceData, variables: Mapping[str, Variable], at: Any, pooled: bool = False
+    data: ChoiceData, variables: Mapping[str, Variable], at: At, pooled: bool = False
 ) -> tuple[Table, Array]:
     """The cases, and their weights, over which `at=...` averages.
 

@@ -15,6 +15,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from mnpbridge.core import checks
+from mnpbridge.core.types import Array
 
 WIDTH = 78
 #: A summary shows at most this many rows of estimates, unless asked for more.
@@ -52,11 +53,11 @@ class TextTable(SimpleTable):
     def __reduce__(self) -> tuple[Any, ...]:
         return TextTable, (self.rows, self.aligns, self.headed)
 
-    def widths(self) -> Any:
+    def widths(self) -> Array:
         """The least width of each column in plain text."""
         return np.array([[len(_shortened(cell)) for cell in row] for row in self.rows]).max(axis=0)
 
-    def lines(self, width: int, least: Any = None) -> list[str]:
+    def lines(self, width: int, least: Array | None = None) -> list[str]:
         """Plain text, spread to `width`."""
         widths = self.widths() if least is None else least
         spare = max(width - _needed(widths), 0)
@@ -134,7 +135,7 @@ class Report(Summary):
 
     def as_text(self) -> str:
         """Plain text. Tables with the same headings have the same columns."""
-        widths: dict[tuple[str, ...], Any] = {}
+        widths: dict[tuple[str, ...], Array] = {}
         for table in self.tables:
             key = tuple(table.rows[0][1:])
             widths[key] = np.maximum(widths.get(key, 0), table.widths())
@@ -218,7 +219,7 @@ def by_alternative(
     return tables, [note] * (shown < len(frame))
 
 
-def _needed(widths: Any) -> int:
+def _needed(widths: Array) -> int:
     return int(widths.sum() + 2 * (len(widths) - 1))
 
 

@@ -8,10 +8,9 @@ is added back here, so that no solver meets a matrix larger than the number of c
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from mnpbridge.core.checks import require_memory
 from mnpbridge.core.types import Array
@@ -31,7 +30,7 @@ class PriorBlock:
 
     at: Array  # (J, p) positions in β
     mix: Array  # (J, J)
-    root: Any  # (p, p), sparse
+    root: sparse.csr_array  # (p, p)
     rotation: Array | None = None  # (p, k) orthonormal; the solvers see Θ rotation
 
     @cached_property
@@ -65,7 +64,9 @@ class PriorBlock:
         assert self.rotation is not None
         return rows - np.tensordot(np.tensordot(rows, self.rotation, 1), self.rotation.T, 1)
 
-    def rotated_for(self, matrix: Array, gram_of: Callable[[Any], Array]) -> "PriorBlock":
+    def rotated_for(
+        self, matrix: Array, gram_of: Callable[[sparse.csr_array], Array]
+    ) -> "PriorBlock":
         """This block with a rotation that suits the design `matrix` (rows, p).
 
         `gram_of(root)` gives the cross-products of the columns of `matrix @ root`.
@@ -104,12 +105,12 @@ class Basis:
         covariates, dense = self._matrices(data.design, data.coefficients)
         rows = dense.reshape(len(dense) * dense.shape[1], -1)
 
-        def case_gram(root: Any) -> Array:
+        def case_gram(root: sparse.csr_array) -> Array:
             centre = data.case_stats.mean @ root
             about_centre = (data.case_products @ root).T @ root
             return about_centre + data.weights.sum() * np.outer(centre, centre)
 
-        def rest_gram(root: Any) -> Array:
+        def rest_gram(root: sparse.csr_array) -> Array:
             return parallel.totals(lambda part: [(x := rows[part] @ root).T @ x], row_runs(rows))[0]
 
         case = self.case.rotated_for(covariates, case_gram)
@@ -167,7 +168,7 @@ class Basis:
     def unseen_utility_cov(self, design: Design, layout: Coefficients) -> Array | float:
         """(n, J, J): what the directions left out add to the covariance of new utilities."""
         covariates, dense = self._matrices(design, layout)
-        total: Any = 0.0
+        total: Array | float = 0.0
         if self.case.is_reduced:
             lengths = (self.case.unseen_part(covariates @ self.case.root) ** 2).sum(axis=1)
             total = lengths[:, None, None] * (self.case.mix @ self.case.mix.T)

@@ -8,6 +8,7 @@ import pandas as pd
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
+from mnpbridge.data.columns import Label
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.r_objects import square_from_r
 from mnpbridge.numerics import covariances
@@ -19,7 +20,7 @@ def independent(count: int) -> Array:
     return np.eye(count) + 1.0
 
 
-def _respelt(frame: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:
+def _respelt(frame: pd.DataFrame, labels: list[Label]) -> pd.DataFrame:
     """R's dimnames and a file's header are text, also where the classes are numbers or booleans."""
     spelt = {
         text: label
@@ -31,7 +32,7 @@ def _respelt(frame: pd.DataFrame, labels: list[Any]) -> pd.DataFrame:
     return frame.rename(index=spelt, columns=spelt)
 
 
-def in_order(error_cov: Any, labels: list[Any]) -> Array:
+def in_order(error_cov: Any, labels: list[Label]) -> Array:
     """The matrix as an array. If it has labels, they are put in this order."""
     if isinstance(error_cov := square_from_r(error_cov), pd.DataFrame):
         error_cov = aligned_matrix("error_cov", _respelt(error_cov, labels), labels)

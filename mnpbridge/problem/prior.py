@@ -1,7 +1,7 @@
 """Gaussian priors on the coefficients."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -144,16 +144,16 @@ def _warn_if_dominant(scale: float, data: ChoiceData) -> None:
         )
 
 
-def _diagonal(values: Array) -> Any:
+def _diagonal(values: Array) -> sparse.csr_array:
     places = np.arange(len(values))
     return sparse.csr_array((values, (places, places)), shape=(len(values), len(values)))
 
 
-def _dense(positions: Array, root: Any) -> PriorBlock:
+def _dense(positions: Array, root: sparse.csr_array) -> PriorBlock:
     return PriorBlock(positions[None], np.eye(1), root)
 
 
-def _unstructured(mean: Array, root: Any, layout: Coefficients) -> Basis:
+def _unstructured(mean: Array, root: sparse.csr_array, layout: Coefficients) -> Basis:
     empty = PriorBlock(layout.case_at[:, :0], np.eye(len(layout.others)), _diagonal(np.zeros(0)))
     return Basis(mean, empty, _dense(np.arange(layout.size), root))
 
@@ -203,7 +203,7 @@ def _prior_cov(cov: Any, layout: Coefficients) -> Array:
     return covariances.positive_definite(name, matrix)
 
 
-def aligned_matrix(name: str, frame: pd.DataFrame, labels: list[Any]) -> Array:
+def aligned_matrix(name: str, frame: pd.DataFrame, labels: Sequence[object]) -> Array:
     """A labelled square matrix with its rows and columns in the order of `labels`."""
     orders = []
     for axis in (list(frame.index), list(frame.columns)):

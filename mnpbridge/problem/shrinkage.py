@@ -6,7 +6,6 @@ however little the other terms matter.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -30,7 +29,7 @@ class Shrinkage:
 
     data: ChoiceData
     basis: Basis
-    projections: tuple[Any, Any]
+    projections: tuple[sparse.csr_array, sparse.csr_array]
 
     @classmethod
     def of(cls, data: ChoiceData) -> "Shrinkage":
@@ -129,7 +128,7 @@ def _whitening(gram: Array) -> Array:
     return scale[:, None] * vectors[:, kept] / np.sqrt(squares[kept])
 
 
-def _projection(block: PriorBlock, constants: list[tuple[Array, Array]]) -> Any:
+def _projection(block: PriorBlock, constants: list[tuple[Array, Array]]) -> sparse.csr_array:
     """Centring lets a slope move the intercept, but never the reverse; so the diagonal suffices."""
     place, diagonal = {at: j for j, at in enumerate(block.at[0].tolist())}, block.root.diagonal()
     own = [

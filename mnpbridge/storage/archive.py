@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mnpbridge.core.errors import DataError
+from mnpbridge.core.types import Array
 
 FORMAT = "mnpbridge.results"
 VERSION = 1
@@ -22,9 +23,9 @@ _DOCUMENT = "fit.json"
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     """Write beside the target, then rename: a failure leaves an older file whole."""
     target = Path(os.path.realpath(path))
-    arrays: list[Any] = []
+    arrays: list[Array] = []
 
-    def stand_in(value: Any) -> Any:
+    def stand_in(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
         if not isinstance(value, np.ndarray):
@@ -80,7 +81,7 @@ def damaged(path: str | os.PathLike[str], cause: object) -> DataError:
     return DataError(f"{os.fspath(path)!r} is truncated, damaged or not a saved fit ({cause}).")
 
 
-def require_known(document: Any, path: str | os.PathLike[str]) -> None:
+def require_known(document: object, path: str | os.PathLike[str]) -> None:
     """Raise unless this release reads the document's format and version."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise damaged(path, "it has another format")

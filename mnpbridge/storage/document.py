@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mnpbridge.core.types import Array
 from mnpbridge.data import syntax
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.columns import Column, label_index, plain_label
@@ -181,11 +182,11 @@ def unpack_data(
     )  # fmt: skip
 
 
-def _numbers(column: Column) -> Any:
+def _numbers(column: Column) -> Array:
     return column.codes.astype(float) if isinstance(column, pd.Categorical) else column
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     """Whether a value of the formula's context can be saved as it is."""
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))

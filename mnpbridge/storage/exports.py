@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mnpbridge.core import checks
+from mnpbridge.core.types import Array
 from mnpbridge.orthant import batch
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.posteriors.parameter_cloud import Cloud
@@ -36,7 +37,7 @@ def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:
         cases = np.repeat(np.arange(len(data.weights)), data.weights.astype(int))
         checks.require_memory(3 * len(cloud) * len(cases), "The log likelihood", "Use loo().")
 
-        def evaluate(rows: slice) -> Any:
+        def evaluate(rows: slice) -> Array:
             some = cloud.take(rows)
             return estimates.spec.log_likelihoods(some.beta, some.error_covs, batch.AVERAGED)
 

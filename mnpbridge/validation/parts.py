@@ -9,6 +9,7 @@ from scipy import sparse
 
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
+from mnpbridge.data.columns import Label
 from mnpbridge.data.design import SHARED, Coefficients, Design
 from mnpbridge.model import MNProbit
 from mnpbridge.problem import prior as priors
@@ -146,7 +147,7 @@ def _design(data: ChoiceData) -> dict[str, Any]:
     }  # fmt: skip
 
 
-def _labels(layout: Coefficients) -> list[tuple[Any, str]]:
+def _labels(layout: Coefficients) -> list[tuple[Label, str]]:
     others = [label for i, label in enumerate(layout.classes) if i != layout.base]
     return [
         *((label, term) for label in others for term in layout.case_terms),

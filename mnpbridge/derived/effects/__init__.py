@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from mnpbridge.data.table import Table
 from mnpbridge.derived import probabilities, reference_levels, table_variables, term_slopes
 from mnpbridge.derived.effects import summands
 from mnpbridge.derived.effects.averages import Averager, Quantity
-from mnpbridge.derived.table_variables import Variable
+from mnpbridge.derived.table_variables import At, Variable
 from mnpbridge.derived.term_slopes import TermSlopes
 from mnpbridge.display import tables
 from mnpbridge.posteriors.estimates import Estimates
@@ -69,7 +68,7 @@ class MarginalEffects(tables.Displayable):
 
 
 def marginal_effects(
-    estimates: Estimates, at: Any, method: str, names: Sequence[str] | None
+    estimates: Estimates, at: At, method: str, names: Sequence[str] | None
 ) -> MarginalEffects:
     """Average the effects over the reference cases, for each value in the cloud."""
     checks.one_of("method", method, list(METHODS))

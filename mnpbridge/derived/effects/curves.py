@@ -1,6 +1,6 @@
 """Average probabilities as one variable runs through its values."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,7 +28,7 @@ _TINY = 1e-250
 
 
 def plot(
-    estimates: Estimates, name: str, alternative: Label, alpha: float, ax: "Axes | None"
+    estimates: Estimates, name: str, alternative: Label | None, alpha: float, ax: "Axes | None"
 ) -> "Figure":
     """The figure for a variable, over the range or the levels that it has in the data."""
     data = estimates.spec.data
@@ -45,7 +45,11 @@ def plot(
 
 
 def along(
-    estimates: Estimates, name: str, grid: Any, alternative: int | None, alpha: float
+    estimates: Estimates,
+    name: str,
+    grid: tuple[Label, ...] | Array,
+    alternative: int | None,
+    alpha: float,
 ) -> Array:
     """(4, L, G): means, SDs and interval ends, with the variable at each value in turn."""
     checks.tail_levels(alpha)
@@ -54,7 +58,7 @@ def along(
     shares = np.repeat(weights[:, None] / weights.sum(), len(data.classes), axis=1)
     averager = Averager(estimates, weights, shares, of_log=False, few=_FEW_CASES)
 
-    def spread(value: Any) -> Array:
+    def spread(value: Label) -> Array:
         def design(rows: Array | slice) -> Design:
             table = data.table.take(rows)
             return data.encode(table_variables.set_to(data, table, name, value, alternative))

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,10 @@ import pandas as pd
 from mnpbridge.core import checks
 from mnpbridge.core.errors import AccuracyWarning, DataError, DataWarning, listing, warn
 from mnpbridge.core.types import Array
+from mnpbridge.data.columns import Label
 from mnpbridge.data.design import SHARED, pair_index
 from mnpbridge.derived import table_variables
+from mnpbridge.derived.table_variables import At
 from mnpbridge.derived.wtp import ratios
 from mnpbridge.derived.wtp.tradeoffs import Point, Tradeoffs
 from mnpbridge.display import tables
@@ -45,7 +46,7 @@ class WillingnessToPay(tables.Displayable):
         return tables.Report("Willingness to Pay", header, body, [meaning, *self._notes, *notes])
 
 
-def willingness_to_pay(estimates: Estimates, price: str, at: Any) -> WillingnessToPay:
+def willingness_to_pay(estimates: Estimates, price: str, at: At) -> WillingnessToPay:
     """For an attribute of the table, or else for one term."""
     tradeoffs = Tradeoffs(estimates.spec.data, price)
     own = tradeoffs.point(at, pooled=False)
@@ -76,7 +77,7 @@ def willingness_to_pay(estimates: Estimates, price: str, at: Any) -> Willingness
 
 
 def _check(
-    price: str, index: pd.Index, is_void: Array, rising: dict[Any, float], is_common: bool
+    price: str, index: pd.Index, is_void: Array, rising: dict[Label, float], is_common: bool
 ) -> None:
     cause = (
         f"utility's derivative in {price!r} is zero for some of the cases, or a derivative is "
@@ -96,7 +97,7 @@ def _check(
         )
 
 
-def _notes(tradeoffs: Tradeoffs, at: Any, pooled: Point) -> tuple[str, ...]:
+def _notes(tradeoffs: Tradeoffs, at: At, pooled: Point) -> tuple[str, ...]:
     """Say what the numbers depend on, and where those variables stand."""
     relevant, values = tradeoffs.relevant(pooled), {}
     if not relevant:

@@ -12,7 +12,7 @@ from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.design import Design
 from mnpbridge.data.table import Table
 from mnpbridge.derived import reference_levels, table_variables, term_slopes
-from mnpbridge.derived.table_variables import Variable
+from mnpbridge.derived.table_variables import At, Variable
 from mnpbridge.derived.wtp.ratios import Linear
 
 
@@ -48,7 +48,7 @@ class Tradeoffs:
         #: Whether utility depends on the price in the same way for every alternative.
         self.is_common = self._are_common(self.price_terms)
 
-    def point(self, at: Any, pooled: bool) -> Point:
+    def point(self, at: At, pooled: bool) -> Point:
         """For `at`, as in `table_variables.reference_cases`."""
         table, weights = table_variables.reference_cases(self.data, self.known, at, pooled)
         if self.variable is None:
