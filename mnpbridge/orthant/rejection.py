@@ -6,6 +6,7 @@ Each proposal draws its allowance E ~ Exp(1) first, and is dropped as soon as Σ
 import itertools
 import math
 import time
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -51,6 +52,24 @@ class Deadline:
         self.max_seconds, self.wanted, self.forecast = max_seconds, wanted, forecast
         self.started: float | None = None
         self._refuse_above(forecast.seconds(wanted), forecast.log_acceptance)
+
+    def collect(self, task: Callable[[int], tuple[Array, float, int]]) -> tuple[Array, float]:
+        """The wanted draws and the acceptance rate, from tasks 0, 1, … in turn.
+
+        A task gives its draws, how many proposals count as passed, and how many it tried.
+        """
+        parts, accepted, passed, proposed = [], 0, 0.0, 0
+        with (
+            progress.bar("Exact draws", self.wanted) as advance,
+            closing(parallel.imap(task, itertools.count())) as results,
+        ):
+            while accepted < self.wanted:
+                part, passes, tried = next(results)
+                parts.append(part)
+                advance(min(len(part), self.wanted - accepted))
+                accepted, passed, proposed = accepted + len(part), passed + passes, proposed + tried
+                self.check(accepted, proposed)
+        return np.concatenate(parts)[: self.wanted], float(passed / proposed)
 
     def check(self, accepted: int, proposed: int) -> None:
         """Raise TooExpensiveError if the rest cannot be drawn in time."""
@@ -116,18 +135,7 @@ class Sampler:
             counts = _draw(self._tilt, key, index, proposals, out, *_scratch(self.dim))
             return out[: counts[0]].copy(), *counts
 
-        parts, accepted, proposed = [], 0, 0
-        with (
-            progress.bar("Exact draws", size) as advance,
-            closing(parallel.imap(task, itertools.count())) as results,
-        ):
-            while accepted < size:
-                part, passed, tried = next(results)
-                parts.append(part)
-                advance(min(passed, size - accepted))
-                accepted, proposed = accepted + passed, proposed + tried
-                deadline.check(accepted, proposed)
-        return np.concatenate(parts)[:size], accepted / proposed
+        return deadline.collect(task)
 
 
 def setup_seconds(dim: int) -> float:

@@ -6,9 +6,7 @@ concave log likelihood is bounded by its tangent one posterior SD out. Prior tim
 then a product of truncated normals, and the acceptance rate does not depend on n.
 """
 
-import itertools
 import math
-from contextlib import closing
 from functools import cached_property
 
 import numpy as np
@@ -75,27 +73,17 @@ class Envelope:
         count = int(np.clip(0.02 / self._seconds_a_proposal, 1, 8192))
         key = int(run.rng.integers(2**63))
 
-        def task(index: int) -> tuple[Array, float]:
+        def task(index: int) -> tuple[Array, float, int]:
             rng = np.random.default_rng([key, index])
             theta, log_ratio = self._propose(count, rng)
-            return theta[log_ratio > -rng.standard_exponential(count)], np.exp(log_ratio).sum()
+            is_accepted = log_ratio > -rng.standard_exponential(count)
+            return theta[is_accepted], np.exp(log_ratio).sum(), count
 
-        parts, accepted, expected = [], 0, 0.0
-        with (
-            progress.bar("Exact draws", run.draws) as advance,
-            closing(parallel.imap(task, itertools.count())) as results,
-        ):
-            while accepted < run.draws:
-                theta, ratios = next(results)
-                parts.append(theta)
-                advance(min(len(theta), run.draws - accepted))
-                accepted, expected = accepted + len(theta), expected + ratios
-                deadline.check(accepted, count * len(parts))
-        rate = float(expected / (count * len(parts)))
+        draws, rate = deadline.collect(task)
         return Draws.of(
             self.problem,
             "exact",
-            np.concatenate(parts)[: run.draws],
+            draws,
             diagnostics={"sampler": "envelope", "acceptance_rate": rate},
             log_evidence=self._cells[3] + math.log(rate),
             evidence_method="acceptance rate of the tangent envelope",
