@@ -4,7 +4,7 @@ Step by step, such a formula makes dozens of short calls, each with its own temp
 threads queue for the GIL between them. Fused, a case stays in registers from start to end.
 
 A formula is a module-level function from stacks (n, ...) and floats to a tuple of stacks. It may
-use arithmetic, `abs`, `np.log`, indexing and `core.blocks`, and must treat each case on its own.
+use arithmetic, `abs`, `np.log`, indexing and `numerics.stacks`, and must treat each case alone.
 """
 
 import math
