@@ -25,7 +25,7 @@ record <- function(name, seed, n, p, L, correlated, nu, sampler) {
   dual <- dual_model(y, X, Sigma)
   sun <- theorem_1(dual, nu)
   corner <- function(M) M[seq_len(min(nrow(M), 6)), seq_len(min(ncol(M), 6)), drop = FALSE]
-  draws <- algorithm_1(dual, nu, DRAWS, sampler)
+  draws <- algorithm_1(dual, nu, DRAWS, sampler, work = if (sampler == "gibbs") 30 else 3600)
   squares <- sweep(draws, 2, colMeans(draws))^2
   standard_error <- function(x) unname(apply(x, 2, sd) / sqrt(coda::effectiveSize(x)))
   list(
