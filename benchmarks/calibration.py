@@ -51,7 +51,7 @@ def _ranks(sampler: str, classes: int, rng: np.random.Generator) -> np.ndarray:
     data["y"] = (utility == utility.max(axis=1, keepdims=True)).ravel()
     error_cov = "full" if is_full else None
     model = mnp.MNProbit.from_long("y ~ .", data, "case", "alt", prior=1, error_cov=error_cov)
-    cloud = model.fit(seed=rng, **SAMPLERS[sampler])._estimates.joint
+    cloud = model.fit(seed=rng, **SAMPLERS[sampler])._estimates.summary_cloud
     ranks = (cloud.beta < beta).sum(axis=0)
     if not is_full:
         return ranks

@@ -17,7 +17,7 @@ from mnpbridge.data.columns import plain_label
 from mnpbridge.derived import comparison, effects, prediction, wtp
 from mnpbridge.derived.effects import curves
 from mnpbridge.display import plots, summary, tables
-from mnpbridge.inference.mle.posterior import Estimate
+from mnpbridge.inference.mle.posterior import MaximumLikelihood
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.storage import document, exports
 from mnpbridge.threads.parallel import serial_blas
@@ -153,7 +153,7 @@ class MNProbitResults(tables.Displayable):
     def _require_mle(self, name: str) -> int:
         """The number of free parameters."""
         posterior = self._estimates.posterior
-        if not isinstance(posterior, Estimate):
+        if not isinstance(posterior, MaximumLikelihood):
             raise AttributeError(f"{name} belongs to method='mle'. Use conf_int() and loo() here.")
         return posterior.free_parameters
 

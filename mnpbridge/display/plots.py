@@ -110,7 +110,7 @@ def traces(estimates: Estimates, ax: "Panels") -> "Figure":
     """The draws in order, for the coefficients that mix worst, or else the first ones."""
     if not estimates.posterior.is_bayesian:
         raise ValueError("A maximum-likelihood fit has no draws to trace.")
-    beta, table = estimates.joint.beta, estimates.chain_table
+    beta, table = estimates.summary_cloud.beta, estimates.chain_table
     count = min(beta.shape[1], _MOST_TRACES if ax is None else np.asarray(ax).size)
     shown = np.arange(count) if table is None else np.sort(np.argsort(table[1])[:count])
     rows = -(-count // 2)

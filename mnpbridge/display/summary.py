@@ -33,7 +33,7 @@ def coefficient_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
 
 def covariance_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
     """The variances, covariances and correlations of an estimated Ω."""
-    layout, cloud = estimates.spec.data.coefficients, estimates.joint
+    layout, cloud = estimates.spec.data.coefficients, estimates.summary_cloud
     names = [layout.classes[i] for i in layout.others]
     sd = np.sqrt(np.einsum("sii->si", cloud.error_covs))
     pairs = [(j, k) for j in range(len(names)) for k in range(j + 1, len(names))]

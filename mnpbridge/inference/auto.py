@@ -10,7 +10,7 @@ from mnpbridge.backends import RBackend
 from mnpbridge.backends.r import MOST_CONSTRAINTS
 from mnpbridge.core.checks import MIN_DRAWS
 from mnpbridge.inference import ep, exact, mcmc, pfm
-from mnpbridge.inference.ep.skewed import Skewed
+from mnpbridge.inference.ep.skewed import SkewedEP
 from mnpbridge.inference.mcmc import few_cases
 from mnpbridge.inference.run import Run
 from mnpbridge.posteriors.base import Posterior
@@ -49,7 +49,7 @@ def fit(problem: Problem, run: Run) -> Posterior:
         return _because(found, "exact draws would be slow, and EP passes its own check")
     if found.converged and verdict.can_be_mended:
         reason = "exact draws would be slow, and EP passes its own check once it is skewed"
-        skewed = Skewed(**vars(replace(found, doubts=())))
+        skewed = SkewedEP(**vars(replace(found, doubts=())))
         return _because(skewed, reason, skewness=tuple(verdict.skewness.tolist()))
     chains, seen = min(4, run.draws // MIN_DRAWS), {"ep_error": verdict.sd_error}
     reason = "exact draws would be slow, and EP cannot be trusted"

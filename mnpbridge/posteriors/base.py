@@ -50,7 +50,7 @@ class Posterior(ABC):
         """Draws of β and Ω on this scale."""
         return Cloud(basis.draws(self.draw(size, rng), rng), self.problem.error_cov).rescaled(scale)
 
-    def joint(self, basis: Basis) -> Cloud:
+    def summary_cloud(self, basis: Basis) -> Cloud:
         """The values of β and Ω behind the summary, the traces and the exports."""
         return Cloud(basis.draws(self.held, self._rng(0)), self._error_covs(slice(None)))
 

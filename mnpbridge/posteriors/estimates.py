@@ -38,9 +38,9 @@ class Estimates:
         return self.posterior.sample(self.spec.basis, size, rng, self.scale)
 
     @cached_property
-    def joint(self) -> Cloud:
+    def summary_cloud(self) -> Cloud:
         """The draws of β and Ω that stand for the fit, or the delta method's steps."""
-        return self.posterior.joint(self.spec.basis).rescaled(self.scale)
+        return self.posterior.summary_cloud(self.spec.basis).rescaled(self.scale)
 
     @cached_property
     def cloud(self) -> Cloud:
@@ -95,36 +95,36 @@ class Estimates:
 
 
 class JointEstimates(Estimates):
-    """For an estimated Ω. A scale moves each value differently, so all comes from `joint`."""
+    """For an estimated Ω. A scale moves each value differently, so all comes from a cloud."""
 
     @cached_property
     def mean(self) -> Array:
-        return self.joint.mean(self.joint.beta)
+        return self.summary_cloud.mean(self.summary_cloud.beta)
 
     @cached_property
     def sd(self) -> Array:
         return self.spread(0.5).sd
 
     def cov(self) -> Array:
-        deviations = self.joint.deviations(self.joint.beta)
+        deviations = self.summary_cloud.deviations(self.summary_cloud.beta)
         return deviations.T @ deviations
 
     @cached_property
     def error_cov(self) -> Array:
         """The estimate of Ω."""
-        return self.joint.mean(self.joint.error_covs)
+        return self.summary_cloud.mean(self.summary_cloud.error_covs)
 
     def spread(self, alpha: float) -> Spread:
-        return self.joint.spread(self.joint.beta, alpha)
+        return self.summary_cloud.spread(self.summary_cloud.beta, alpha)
 
     @cached_property
     def chain_table(self) -> Array | None:
-        return self.posterior.diagnose(self.joint.beta)
+        return self.posterior.diagnose(self.summary_cloud.beta)
 
     def _mixing(self) -> Array | None:
         """Of the coefficients, and of the entries of Ω that vary."""
         if self.chain_table is None:
             return None
-        entries = self.joint.error_covs[:, *np.tril_indices(len(self.error_cov))]
+        entries = self.summary_cloud.error_covs[:, *np.tril_indices(len(self.error_cov))]
         varying = entries[:, np.ptp(entries, axis=0) > 1e-12]
         return np.hstack([self.chain_table, self.posterior.diagnose(varying)])  # type: ignore[list-item]

@@ -13,7 +13,7 @@ from mnpbridge.problem.basis import Basis
 
 @dataclass(frozen=True, kw_only=True)
 class Gaussian(Posterior):
-    """Its clouds do not depend on the seed, since the fit drew nothing."""
+    """Normal intervals, closed-form predictions, and clouds that need no seed."""
 
     predicts_as_gaussian = True
     ample_size = 20_000

@@ -20,8 +20,8 @@ from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.inference import ep, exact
-from mnpbridge.inference.ep.skewed import Skewed
-from mnpbridge.inference.mle.posterior import Estimate, JointEstimate
+from mnpbridge.inference.ep.skewed import SkewedEP
+from mnpbridge.inference.mle.posterior import JointMaximumLikelihood, MaximumLikelihood
 from mnpbridge.inference.pfm.posterior import Variational
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.draws import Chains, Draws, JointChains
@@ -93,10 +93,10 @@ def _kind(found: dict[str, Any]) -> type[Posterior]:
     if found["chains"]:
         return JointChains if is_joint else Chains
     kinds: dict[str, type[Posterior]] = {
-        "exact": Draws if found["log_evidence"] is None else exact.Renewable,
-        "ep": Skewed if "skewness" in found["diagnostics"] else ep.Plain,
+        "exact": Draws if found["log_evidence"] is None else exact.ExactDraws,
+        "ep": SkewedEP if "skewness" in found["diagnostics"] else ep.EPGaussian,
         "pfm": Variational,
-        "mle": JointEstimate if is_joint else Estimate,
+        "mle": JointMaximumLikelihood if is_joint else MaximumLikelihood,
     }
     return kinds[found["method"]]
 

@@ -72,7 +72,7 @@ def to_r(estimates: Estimates) -> Any:
 
 def _draws(estimates: Estimates) -> Cloud:
     if (posterior := estimates.posterior).is_bayesian:
-        return estimates.joint
+        return estimates.summary_cloud
     return estimates.sample(posterior.count, np.random.default_rng(posterior.key))
 
 

@@ -48,7 +48,7 @@ class _Natural(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plain(Gaussian):
+class EPGaussian(Gaussian):
     """EP's Gaussian, as it is."""
 
     def misjudges_own_cases(self, share: float) -> bool:
@@ -125,7 +125,7 @@ def iterate(
         previous = update
         if (change < tol and not is_rough) or iteration == maxiter:
             break
-    found = Plain(
+    found = EPGaussian(
         problem=problem,
         method="ep",
         mean=now.mean,

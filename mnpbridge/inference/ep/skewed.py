@@ -8,12 +8,12 @@ from scipy import special
 
 from mnpbridge.core import checks
 from mnpbridge.core.types import Array
-from mnpbridge.inference.ep import Plain, iterate, skewness
+from mnpbridge.inference.ep import EPGaussian, iterate, skewness
 from mnpbridge.problem.basis import Basis
 
 
 @dataclass(frozen=True, kw_only=True)
-class Skewed(Plain):
+class SkewedEP(EPGaussian):
     """With the third cumulants added. `diagnostics["skewness"]` has the coefficients'."""
 
     def ends(self, basis: Basis, mean: Array, sd: Array, alpha: float) -> Array:

@@ -25,7 +25,7 @@ _INSTEAD = "Use method='ep', 'mcmc' or 'pfm', or ask for fewer draws, or raise m
 
 
 @dataclass(frozen=True, kw_only=True)
-class Renewable(Draws):
+class ExactDraws(Draws):
     """Draws from one of Python's samplers, which can make more."""
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
@@ -45,7 +45,7 @@ class Plan(NamedTuple):
 
     def fit(self, run: Run, max_seconds: float) -> Posterior:
         """Run the sampler."""
-        return Renewable(**vars(self.draw(run, max_seconds)))
+        return ExactDraws(**vars(self.draw(run, max_seconds)))
 
 
 def fit(

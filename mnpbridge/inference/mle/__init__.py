@@ -8,7 +8,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.inference import error_cov_parameters, newton
 from mnpbridge.inference.mle.joint_likelihood import JointLikelihood
 from mnpbridge.inference.mle.joint_maximum import Search
-from mnpbridge.inference.mle.posterior import Estimate, JointEstimate
+from mnpbridge.inference.mle.posterior import JointMaximumLikelihood, MaximumLikelihood
 from mnpbridge.inference.run import Run, not_converged
 from mnpbridge.orthant import quadrature
 from mnpbridge.posteriors.base import Posterior
@@ -29,7 +29,7 @@ def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 
     tol, maxiter = _limits(problem, tol, maxiter)
     _require_maximum(problem)
     found = newton.maximise(problem, 0.0, tol, maxiter)
-    return Estimate(
+    return MaximumLikelihood(
         problem=problem,
         method="mle",
         mean=found.theta,
@@ -53,7 +53,7 @@ def fit_full(
         found = Search(likelihood, axes, advance).find(start, tol, maxiter)
     theta, error_cov = likelihood.normalised(found.point)
     root = _delta_method(likelihood, found.point, found.axes)
-    return JointEstimate(
+    return JointMaximumLikelihood(
         problem=problem,
         method="mle",
         mean=theta,

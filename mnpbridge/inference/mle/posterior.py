@@ -23,7 +23,7 @@ _LEAST = 1e-10
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate(Gaussian):
+class MaximumLikelihood(Gaussian):
     """Functions of it get their errors by the delta method."""
 
     is_bayesian = predicts_as_gaussian = False
@@ -33,7 +33,7 @@ class Estimate(Gaussian):
         """Their number."""
         return self._root.shape[1]
 
-    def joint(self, basis: Basis) -> Cloud:
+    def summary_cloud(self, basis: Basis) -> Cloud:
         """Short steps."""
         return self._steps(basis, 1e-5)
 
@@ -54,7 +54,7 @@ class Estimate(Gaussian):
 
 
 @dataclass(frozen=True, kw_only=True)
-class JointEstimate(Estimate):
+class JointMaximumLikelihood(MaximumLikelihood):
     """With Ω: (θ, vec Ω) is about its estimate + joint_root · N(0, I)."""
 
     error_covs: Array  # (1, J, J)
@@ -62,7 +62,7 @@ class JointEstimate(Estimate):
 
     def sample(self, basis: Basis, size: int, rng: np.random.Generator, scale: Scale) -> Cloud:
         """Drawn on the scale itself: dividing by each draw's variance would give β heavy tails."""
-        steps = self.joint(basis).rescaled(scale)
+        steps = self.summary_cloud(basis).rescaled(scale)
         white = rng.standard_normal((size, self.free_parameters))
         beta, error_covs = (
             values[0] + np.tensordot(white, steps.deviations(values), 1)
