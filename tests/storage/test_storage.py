@@ -14,6 +14,8 @@ from pandas.testing import assert_frame_equal
 from references import ignoring
 
 import mnpbridge as mnp
+from mnpbridge.posteriors.base import Posterior
+from mnpbridge.storage import archive
 
 
 def outputs(results, new):
@@ -105,8 +107,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path, results):
         other.write_bytes(content)
         with pytest.raises(mnp.DataError, match="truncated, damaged or not a saved fit"):
             mnp.load(other)
-    with zipfile.ZipFile(other, "w") as archive:
-        archive.writestr("fit.json", json.dumps({"format": "mnpbridge.results", "version": 2}))
+    with zipfile.ZipFile(other, "w") as file:
+        file.writestr("fit.json", json.dumps({"format": "mnpbridge.results", "version": 2}))
     with pytest.raises(mnp.DataError, match="format version 2.*Upgrade"):
         mnp.load(other)
 
@@ -122,3 +124,14 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, results, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         results.save(tmp_path / "fit")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def test_every_member_of_every_posterior_is_saved(tmp_path, results):
+    def kinds(parent):
+        return [parent, *(kind for child in parent.__subclasses__() for kind in kinds(child))]
+
+    members = {name for kind in kinds(Posterior) for name in kind.__dataclass_fields__}
+    results.save(tmp_path / "fit")
+    written = archive.read(tmp_path / "fit")["posterior"]
+    assert members - {"problem", "key", "count"} == set(written)
+    assert written["log_loo"].sum() == pytest.approx(results.loo().elpd, abs=0.1)

@@ -51,6 +51,8 @@ class _Natural(NamedTuple):
 class EPGaussian(Gaussian):
     """EP's Gaussian, as it is."""
 
+    log_loo: Array  # (n,) each case's log probability under its cavity
+
     def misjudges_own_cases(self, share: float) -> bool:
         """A case that decides much by itself has skewed margins, and these are not."""
         if "skewed_cases" not in self.diagnostics:  # Older saved fits lack it.
@@ -76,7 +78,7 @@ def approximate(problem: Problem, tol: float | None = None, maxiter: int = 500) 
 
 def checked(
     problem: Problem, tol: float | None = None, maxiter: int = 500
-) -> tuple[Posterior, cavity.Approximation, self_check.Verdict]:
+) -> tuple[EPGaussian, cavity.Approximation, self_check.Verdict]:
     """`approximate`, with the sites and the verdict behind it."""
     found, gaussian = iterate(problem, tol, maxiter)
     verdict = self_check.check(gaussian)
@@ -93,7 +95,7 @@ def iterate(
     tol: float | None = None,
     maxiter: int = 500,
     start: tuple[Array, Array] | None = None,
-) -> tuple[Posterior, cavity.Approximation]:
+) -> tuple[EPGaussian, cavity.Approximation]:
     """EP without its check, from scratch or from the sites `start`."""
     n, d, q = len(problem), problem.dim, problem.size
     tol = default_tolerance(problem) if tol is None else tol
@@ -118,9 +120,7 @@ def iterate(
         change = np.abs(update).max()
         step = _next_step(step, update, previous)
         # The sites are one step behind the last Gaussian, and are the factors of this one.
-        gaussian = cavity.Approximation(
-            problem, now.mean, now.cov, sites.precision, sites.linear, sites.log_loo
-        )
+        gaussian = cavity.Approximation(problem, now.mean, now.cov, sites.precision, sites.linear)
         now, step = _damped(now, stretch, shift, step)
         previous = update
         if (change < tol and not is_rough) or iteration == maxiter:
@@ -135,6 +135,7 @@ def iterate(
         diagnostics={"iterations": iteration},
         log_evidence=float(log_evidence),
         evidence_method="expectation propagation",
+        log_loo=sites.log_loo,
     )
     return found, gaussian
 

@@ -21,7 +21,6 @@ class Approximation:
     cov: Array
     precision: Array  # T, (n, d, d)
     linear: Array  # ν, (n, d)
-    log_loo: Array  # (n,) each case's log probability under its cavity
 
     @cached_property
     def root(self) -> Array:

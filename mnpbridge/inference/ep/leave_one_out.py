@@ -43,7 +43,7 @@ def pointwise(problem: Problem) -> Pointwise:
     """Refit the cases in the order of their influence, for as long as that changes anything."""
     whole, gaussian, verdict = ep.checked(problem)
     assert whole.log_evidence is not None
-    values, risks = gaussian.log_loo.copy(), _risks(gaussian, verdict.bounds.largest)
+    values, risks = whole.log_loo.copy(), _risks(gaussian, verdict.bounds.largest)
     suspects = np.argsort(-risks, kind="stable")[: np.count_nonzero(risks > _NEGLIGIBLE)]
     each = len(problem) * (batch.seconds_each(problem.dim) + 2e-7 + 1e-10 * problem.size**2)
     each = _PASSES * (each + 1e-10 * problem.size**3 + 1e-3)
