@@ -1,5 +1,6 @@
 """Bayesian multinomial probit regression for Python, bridged to R."""
 
+from mnpbridge import old_pickles as _old_pickles
 from mnpbridge import orthant
 from mnpbridge.backends import RBackend
 from mnpbridge.core.errors import (
@@ -16,12 +17,11 @@ from mnpbridge.model import MNProbit, load
 from mnpbridge.problem.prior import Prior
 from mnpbridge.r.session import RError, RWarning
 from mnpbridge.results import MNProbitResults
-from mnpbridge.storage import old_names as _old_names
 from mnpbridge.sun import SUN
 from mnpbridge.validation import ValidationReport, validate
 
 __version__ = VERSION
-_old_names.register()
+_old_pickles.register()
 
 __all__ = [
     "SUN",

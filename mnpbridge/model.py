@@ -155,14 +155,13 @@ class MNProbit:
             spec = replace(spec, basis=slopes.at(factor), prior_label=label)
         self._spec = spec
 
-    def __getstate__(self) -> dict[str, Any]:
-        own = {name: x for name, x in vars(self).items() if name not in ("_spec", "_stated")}
-        return own | {"_saved": pickles.pack_model(self._spec, self._stated)}
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The model is whole before its attributes are set, which may be its own results.
+        saved = pickles.pack_model(self._spec, self._stated)
+        return _unpickled, (type(self), saved), self.__getstate__()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_saved" in state:  # Older pickles hold the inner objects themselves.
-            self._spec, self._stated = pickles.unpack_model(vars(self).pop("_saved"))
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name not in ("_spec", "_stated")}
 
     def __repr__(self) -> str:
         return f"<MNProbit: {self.nobs:,} cases, classes {listing(self.classes)}>"
@@ -261,6 +260,13 @@ def load(
     """
     estimates, backend = document.load(path, _scope(context))
     return MNProbitResults(MNProbit._of(estimates.spec), estimates, backend)
+
+
+def _unpickled(kind: type[MNProbit], saved: dict[str, Any]) -> MNProbit:
+    """Pickles call this by its name."""
+    model = kind.__new__(kind)
+    model._spec, model._stated = pickles.unpack_model(saved)
+    return model
 
 
 def _scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:

@@ -44,11 +44,13 @@ class MNProbitResults(tables.Displayable):
         self._estimates = estimates
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, **document.pack_fit(self._estimates, self.backend)}
+        saved = document.pack_fit(self._estimates, self.backend)
+        return saved | {"model": self.model, "as_model": self._estimates.spec is self.model._spec}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.model, self.backend = state["model"], state["backend"]
-        spec = document.unpack_spec(state, self.model._spec.data)
+        spec = self.model._spec
+        spec = spec if state["as_model"] else document.unpack_spec(state, spec.data)
         self._estimates = document.unpack_fit(state, spec)
 
     def __repr__(self) -> str:
@@ -169,11 +171,11 @@ class MNProbitResults(tables.Displayable):
         """The probabilities of `predict`, whose `summary_frame()` adds their intervals."""
         cases = self._estimates.spec.data.new_cases(data)
         prediction.warn_if_too_diffuse(self._estimates, cases.design)
-        return prediction.Prediction(self._estimates, cases)
+        return prediction.Prediction(self, cases)
 
     def pred_table(self) -> pd.DataFrame:
         """The fitted cases, counted by observed class (rows) and most probable class (columns)."""
-        return prediction.confusion(self._estimates)
+        return prediction.confusion(self)
 
     @serial_blas()
     def get_margeff(

@@ -38,6 +38,7 @@ def objects():
         "summary": ep.summary(),
         "sun": mnp.SUN([0.0], [[1.0]], [[0.8]], [0.0], [[1.0]]),
         "backend": mnp.RBackend(sampler="gibbs"),
+        "public names": [getattr(mnp, name) for name in mnp.__all__ if name != "orthant"],
     }
 
 
@@ -60,6 +61,7 @@ def answers(name, item):
         "loo": lambda: [item.elpd, item.method],
         "summary": lambda: [item.as_text()],
         "sun": lambda: [item.mean().tolist()],
+        "public names": lambda: [float(all(x is getattr(mnp, x.__name__) for x in item))],
         "backend": lambda: [repr(item)],
     }[name]()
 

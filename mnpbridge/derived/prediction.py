@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,10 @@ from mnpbridge.data.design import Design
 from mnpbridge.derived import probabilities, probability_intervals
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.posteriors.parameter_cloud import Spread
-from mnpbridge.storage import document, pickles
 from mnpbridge.threads import parallel
+
+if TYPE_CHECKING:
+    from mnpbridge.results import MNProbitResults
 
 # Fewer skewed cases than this share do not move an average.
 _NOTICEABLE_SHARE = 0.01
@@ -27,20 +29,8 @@ _NOTICEABLE_SHARE = 0.01
 class Prediction:
     """The choice probabilities of some cases, with their uncertainty."""
 
-    _estimates: Estimates
+    _results: "MNProbitResults"
     _cases: NewCases
-
-    def __getstate__(self) -> dict[str, Any]:
-        estimates, (index, complete, design) = self._estimates, self._cases
-        model, fit = pickles.pack_model(estimates.spec, None), document.pack_fit(estimates, "")
-        return {"model": model, "fit": fit, "cases": (index, complete, vars(design))}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "fit" in state:  # Older pickles hold the inner objects themselves.
-            estimates = document.unpack_fit(state["fit"], pickles.unpack_model(state["model"])[0])
-            cases = NewCases._make([*state["cases"][:2], Design(**state["cases"][2])])
-            state = {"_estimates": estimates, "_cases": cases}
-        vars(self).update(state)
 
     def __repr__(self) -> str:
         return f"<Prediction of {len(self._cases.index):,} cases; see summary_frame()>"
@@ -48,7 +38,7 @@ class Prediction:
     @cached_property
     def predicted(self) -> pd.DataFrame:
         """One row a case and one column a class; NaN for an incomplete case."""
-        estimates, (index, complete, design) = self._estimates, self._cases
+        estimates, (index, complete, design) = self._results._estimates, self._cases
         values = np.full((len(index), len(estimates.spec.data.classes)), np.nan)
         if complete.any():
             with parallel.serial_blas():
@@ -62,21 +52,20 @@ class Prediction:
         like `predict()`.
         """
         checks.tail_levels(alpha)
-        (index, complete, design), classes = self._cases, self._estimates.spec.data.class_index
+        estimates, (index, complete, design) = self._results._estimates, self._cases
+        classes = estimates.spec.data.class_index
         values = np.full((len(index), len(Spread._fields), len(classes)), np.nan)
         if complete.any():
             with parallel.serial_blas():
-                values[complete] = probability_intervals.of_probabilities(
-                    self._estimates, design, alpha
-                )
+                values[complete] = probability_intervals.of_probabilities(estimates, design, alpha)
         frames = [pd.DataFrame(part, index, classes) for part in values.swapaxes(0, 1)]
         return pd.concat(frames, axis=1, keys=Spread._fields, names=["statistic", "alternative"])
 
 
-def confusion(estimates: Estimates) -> pd.DataFrame:
+def confusion(results: "MNProbitResults") -> pd.DataFrame:
     """Counts of the fitted cases by their observed and their most probable class."""
-    data, count = estimates.spec.data, len(estimates.spec.data.classes)
-    predicted = Prediction(estimates, data.new_cases(None)).predicted
+    data, count = results._estimates.spec.data, len(results._estimates.spec.data.classes)
+    predicted = Prediction(results, data.new_cases(None)).predicted
     cells = count * data.choice + predicted.to_numpy().argmax(axis=1)
     table = np.bincount(cells, data.weights, count**2).reshape(count, count).astype(int)
     labels = data.class_index

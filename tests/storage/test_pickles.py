@@ -66,8 +66,22 @@ def test_a_subclass_and_its_attributes_survive():
         assert other.loglike(np.ones(4)) == model.loglike(np.ones(4))
 
 
+def test_a_model_that_holds_its_own_results_survives():
+    model = mnp.MNProbit.from_formula("y ~ x", simulate.cases(60))
+    model.results = model.fit("ep")
+    for results in (copy.deepcopy(model).results, pickle.loads(pickle.dumps(model.results))):
+        assert results.model.results is results
+        assert results.params.equals(model.results.params)
+
+
+def test_predictions_share_the_data_of_their_fit():
+    data = simulate.cases(2000)
+    results = mnp.MNProbit.from_formula("y ~ x + g", data).fit("ep")
+    many = [results.get_prediction(data.iloc[[i]]) for i in range(5)]
+    assert len(pickle.dumps(many)) < 1.1 * len(pickle.dumps(results))
+
+
 def test_a_pickle_of_a_newer_format_is_refused():
-    state = mnp.MNProbit.from_formula("y ~ x", simulate.cases(60)).__getstate__()
-    state["_saved"]["version"] += 1
+    rebuild, (kind, saved), _ = mnp.MNProbit.from_formula("y ~ x", simulate.cases(60)).__reduce__()
     with pytest.raises(mnp.DataError, match="Upgrade mnpbridge"):
-        mnp.MNProbit.__new__(mnp.MNProbit).__setstate__(state)
+        rebuild(kind, saved | {"version": 2})
