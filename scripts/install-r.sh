@@ -21,7 +21,7 @@ fi
 
 # A cached wheel may have been built against another R.
 "$python" -m pip install -q --no-cache-dir "$("$python" -c '
-from mnpbridge.backends.r import probe
+from mnpbridge.r import probe
 print(probe.rpy2_requirement(probe.find_r().detail))')"
 
 Rscript - <<'R'
