@@ -140,8 +140,8 @@ class MNProbit:
         sigma = None if is_full else error_cov
         omega = error_covs.differenced(sigma, layout)
         audit(data)
-        basis, label = priors.read(prior, data)
         self._stated = Stated.of(prior, sigma, layout)
+        basis, label = priors.read(self._stated.prior, data)
         # With two classes the normalisation leaves nothing of Ω to estimate.
         estimates_cov = is_full and len(omega) > 1
         spec = Specification(data, basis.rotated_for(data), omega, estimates_cov, label)

@@ -47,7 +47,7 @@ class Prior:
 
 
 def read(prior: Any, data: ChoiceData) -> tuple[Basis, str]:
-    """The basis for the option `prior`, and how a summary names it."""
+    """The basis for the option `prior`, and how a summary names it. A `Prior` is `in_order`."""
     if prior is None or (isinstance(prior, str) and prior == "evidence"):
         return default_basis(data), f"default, scale {DEFAULT_SCALE}"
     if isinstance(prior, Prior):
@@ -56,7 +56,7 @@ def read(prior: Any, data: ChoiceData) -> tuple[Basis, str]:
         raise DataError(
             f"prior={show(prior)} is not valid. Give None, a number, a Prior or 'evidence'."
         )
-    basis = _given_basis(Prior(scale=prior), data.coefficients)
+    basis = _given_basis(in_order(Prior(scale=prior), data.coefficients), data.coefficients)
     _warn_if_dominant(prior, data)
     return basis, f"N(0, {prior:g}^2)"
 
@@ -109,8 +109,7 @@ def in_order(prior: Prior, layout: Coefficients) -> Prior:
 
 
 def _given_basis(prior: Prior, layout: Coefficients) -> Basis:
-    """A prior that the user spelt out."""
-    prior = in_order(prior, layout)
+    """A prior that the user spelt out, after `in_order`."""
     mean, scale = prior.mean, prior.scale
     if prior.cov is not None:
         return _unstructured(mean, sparse.csr_array(np.linalg.cholesky(prior.cov)), layout)
