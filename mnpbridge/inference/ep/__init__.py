@@ -191,7 +191,8 @@ def _pass(
         if is_rough:
             total = cavity.simplified(total, some)
         log_prob, *truncated = batch.moments(some.orthants(centre, total))
-        fused.run(_propose, cavity_mean, cavity_cov, centre, total, *truncated, out=proposal)
+        given = cavity_mean, cavity_cov, centre, total
+        fused.run(cavity.matching_site, *given, *truncated, out=proposal)
         if not np.isfinite(proposal[0]).all():
             raise ill_conditioned()
         sites.log_loo[cases] = log_prob
@@ -218,20 +219,3 @@ def _step_and_remove(
     slope = stacks.apply(precision, margins) - linear
     removed = stacks.inner(slope, mean) - stacks.inner(linear, margins) + leverage
     return precision, linear, leverage, mean, cov, mean + offset, cov + noise, removed / 2
-
-
-def _propose(
-    cavity_mean: Array,
-    cavity_cov: Array,
-    centre: Array,
-    total: Array,
-    truncated_mean: Array,
-    truncated_cov: Array,
-) -> tuple[Array, Array]:
-    """The site that matches the moments, where z ~ N(centre, total) under the cavity."""
-    gradient, hessian = batch.tallis(
-        stacks.invert(total)[0], centre, total, truncated_mean, truncated_cov
-    )
-    gain = stacks.invert(np.eye(total.shape[1]) + hessian @ cavity_cov)[0]
-    precision = -stacks.symmetrised(gain @ hessian)
-    return precision, stacks.apply(gain, gradient) + stacks.apply(precision, cavity_mean)

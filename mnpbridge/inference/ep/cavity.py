@@ -7,6 +7,7 @@ import numpy as np
 
 from mnpbridge.core.types import Array
 from mnpbridge.numerics import stacks
+from mnpbridge.orthant import batch
 from mnpbridge.problem.dual import Problem
 
 _NEAR_FACTOR = 0.15
@@ -36,6 +37,23 @@ def of(precision: Array, linear: Array, margins: Array, spread: Array) -> tuple[
     widening, log_det = stacks.invert(np.eye(spread.shape[1]) - spread @ precision)
     cov = widening @ spread
     return margins + stacks.apply(cov, stacks.apply(precision, margins) - linear), cov, -log_det
+
+
+def matching_site(
+    cavity_mean: Array,
+    cavity_cov: Array,
+    centre: Array,
+    total: Array,
+    truncated_mean: Array,
+    truncated_cov: Array,
+) -> tuple[Array, Array]:
+    """The site that matches the moments, where z ~ N(centre, total) under the cavity."""
+    gradient, hessian = batch.tallis(
+        stacks.invert(total)[0], centre, total, truncated_mean, truncated_cov
+    )
+    gain = stacks.invert(np.eye(total.shape[1]) + hessian @ cavity_cov)[0]
+    precision = -stacks.symmetrised(gain @ hessian)
+    return precision, stacks.apply(gain, gradient) + stacks.apply(precision, cavity_mean)
 
 
 def simplified(total: Array, problem: Problem) -> Array:
