@@ -12,7 +12,7 @@ from mnpbridge.core.checks import MIN_DRAWS
 from mnpbridge.inference import ep, exact, mcmc, pfm
 from mnpbridge.inference.ep.skewed import SkewedEP
 from mnpbridge.inference.mcmc import few_cases
-from mnpbridge.inference.run import Run
+from mnpbridge.inference.run import Run, because
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.problem.dual import Problem
 
@@ -43,27 +43,22 @@ def fit(problem: Problem, run: Run) -> Posterior:
     # The method does not change with the number of draws that are asked for.
     plan = exact.cheapest(problem, _DEFAULT_DRAWS, _EXACT_SECONDS, skips_hopeless=True)
     if plan.forecast.seconds(_DEFAULT_DRAWS) <= _EXACT_SECONDS and not _is_large.get():
-        return _because(plan.fit(run, math.inf), "exact draws are affordable")
+        return because(plan.fit(run, math.inf), "exact draws are affordable")
     found, gaussian, verdict = ep.checked(problem)
     if found.converged and verdict.is_gaussian:
-        return _because(found, "exact draws would be slow, and EP passes its own check")
+        return because(found, "exact draws would be slow, and EP passes its own check")
     if found.converged and verdict.can_be_mended:
         reason = "exact draws would be slow, and EP passes its own check once it is skewed"
         skewed = SkewedEP(**vars(replace(found, doubts=())))
-        return _because(skewed, reason, skewness=tuple(verdict.skewness.tolist()))
+        return because(skewed, reason, skewness=tuple(verdict.skewness.tolist()))
     chains, seen = min(4, run.draws // MIN_DRAWS), {"ep_error": verdict.sd_error}
     reason = "exact draws would be slow, and EP cannot be trusted"
     few = few_cases.split(gaussian, verdict.bounds) if found.converged else None
     if few is not None and mcmc.seconds(few.problem, _DEFAULT_DRAWS) <= mcmc.LONG_SECONDS:
         count = f"{few.problem.weights.sum():,.0f} of the cases"
         reason += f" on {count}; it stands in for the others"
-        return _because(few.fit(problem, run, chains), reason, **seen)
+        return because(few.fit(problem, run, chains), reason, **seen)
     if mcmc.seconds(problem, _DEFAULT_DRAWS) <= mcmc.LONG_SECONDS:
-        return _because(mcmc.fit(problem, run, chains=chains), f"{reason} here", **seen)
+        return because(mcmc.fit(problem, run, chains=chains), f"{reason} here", **seen)
     doubted = replace(found, doubts=found.doubts or (_ONLY_COEFFICIENTS,))
-    return _because(doubted, "exact draws and MCMC would be slow")
-
-
-def _because(posterior: Posterior, reason: str, **seen: object) -> Posterior:
-    diagnostics = {**posterior.diagnostics, **seen, "chosen_because": reason}
-    return replace(posterior, diagnostics=diagnostics)
+    return because(doubted, "exact draws and MCMC would be slow")

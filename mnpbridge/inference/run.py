@@ -1,10 +1,11 @@
-"""What every method is given besides the problem, and how it says that it stopped short."""
+"""What every method is given besides the problem, and how it says what happened."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mnpbridge.backends import Backend
+from mnpbridge.posteriors.base import Posterior
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,12 @@ class Run:
     draws: int
     rng: np.random.Generator
     backend: Backend
+
+
+def because(posterior: Posterior, reason: str, **seen: object) -> Posterior:
+    """With the reason for which `fit()` chose its method."""
+    diagnostics = {**posterior.diagnostics, **seen, "chosen_because": reason}
+    return replace(posterior, diagnostics=diagnostics)
 
 
 def not_converged(name: str, iterations: int, change: float, tol: float) -> str:
