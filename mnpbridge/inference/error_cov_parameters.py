@@ -8,8 +8,9 @@ the last, then U by rows.
 import math
 
 import numpy as np
+from scipy import special
 
-from mnpbridge.compiler.jit import kernel, routine
+from mnpbridge.compiler.jit import kernel
 from mnpbridge.core.types import Array
 from mnpbridge.numerics.vectors import add_multiple, dot
 from mnpbridge.problem.error_cov import independent
@@ -30,13 +31,28 @@ def frame(classes: int) -> Array:
     return np.linalg.cholesky(independent(classes))
 
 
+def roots(parameters: Array, classes: int) -> Array:
+    """T (N, J, J) for N rows of parameters."""
+    found = np.zeros((len(parameters), classes, classes))
+    for row, root in zip(np.ascontiguousarray(parameters), found, strict=True):
+        unpack(row, root)
+    return found
+
+
 def matrices(parameters: Array, classes: int) -> Array:
     """Ω (N, J, J) for N rows of parameters."""
-    roots = np.zeros((len(parameters), classes, classes))
-    for row, root in zip(np.ascontiguousarray(parameters), roots, strict=True):
-        unpack(row, root)
-    roots = frame(classes) @ roots
-    return roots @ roots.swapaxes(1, 2)
+    full = frame(classes) @ roots(parameters, classes)
+    return full @ full.swapaxes(1, 2)
+
+
+def log_prior(parameters: Array, classes: int) -> tuple[float, Array]:
+    """The normalised log density of one row of parameters, and its gradient."""
+    root, df = roots(parameters[None], classes)[0], prior_df(classes)
+    by_root, gradient = np.zeros_like(root), np.empty(len(parameters))
+    value = add_log_prior(root, df, by_root, np.zeros_like(root))
+    pull_back(root, by_root, gradient)
+    constant = math.lgamma(classes * df / 2) - special.multigammaln(df / 2, classes)
+    return value + constant + math.log(classes * 2.0 ** (classes - 1)), gradient
 
 
 @kernel
@@ -79,7 +95,7 @@ def pull_back(root: Array, root_gradient: Array, gradient: Array) -> None:
             at += 1
 
 
-@routine
+@kernel
 def add_log_prior(root: Array, df: float, root_gradient: Array, inverse: Array) -> float:
     """The log density of the parameters when TTᵀ is an inverse Wishart(df, I) up to its scale.
 
