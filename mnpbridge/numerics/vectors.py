@@ -46,6 +46,13 @@ def add_multiple(out: Array, weight: float, values: Array, count: int) -> None:
 
 
 @routine
+def add_product(out: Array, weight: float, left: Array, right: Array, count: int) -> None:
+    """out += weight · left · right."""
+    for i in range(count):
+        out[i] += weight * left[i] * right[i]
+
+
+@routine
 def add_rows(out: Array, weights: Array, rows: Array, height: int, count: int) -> None:
     """out += Σ weights[j] · rows[j] over j < height, four rows to a pass over `out`."""
     for block in range(height // 4):
