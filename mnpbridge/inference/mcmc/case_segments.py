@@ -33,16 +33,26 @@ class Target(NamedTuple):
     contrasts: Array  # (G, d, J) D times the Cholesky factor of Ω, or of S if Ω is estimated
     tilts: Array  # (G, d)
     prior_df: float
+    error_count: int  # the number of parameters of Ω
+    cells: Array  # (d·n,) where each margin stands among the problem's (n, d)
 
 
-def arrange(problem: Problem, theta: Array, error_cov: Array | None) -> Target:
-    """For the neighbourhood of θ, and of `error_cov` if Ω is estimated. The weights must be 1."""
+def arrange(
+    problem: Problem, theta: Array, error_cov: Array | None, shifts: Array | float = 0.0
+) -> Target:
+    """For the neighbourhood of θ, and of `error_cov` if Ω is estimated. The weights must be 1.
+
+    `shifts` are about what the persons' tastes add to the margins.
+    """
     contrasts, classes = problem.contrasts, len(problem.mix)
+    error_count = 0 if error_cov is None else error_cov_parameters.count(classes)
     if error_cov is None:
         error_cov, root = problem.error_cov, np.linalg.cholesky(problem.error_cov)
     else:
         root = error_cov_parameters.frame(classes)
-    order, tilts, alone = _plan(problem, theta, error_cov)
+    order, tilts, alone = _plan(
+        problem, problem.margins(theta) + problem.offset + shifts, error_cov
+    )
     keys = (contrasts.pattern * problem.dim + order[:, 0]) * (len(problem) + 1) + alone
     cases = np.argsort(keys, kind="stable")
     _, firsts, counts = np.unique(keys[cases], return_index=True, return_counts=True)
@@ -61,13 +71,15 @@ def arrange(problem: Problem, theta: Array, error_cov: Array | None) -> Target:
         contrasts.matrices[patterns[:, None], order[leaders]] @ root,
         tilts[leaders],
         error_cov_parameters.prior_df(classes),
+        error_count,
+        (problem.dim * reordered[0] + reordered[1]).T.flatten(),
     )
 
 
-def _plan(problem: Problem, theta: Array, error_cov: Array) -> tuple[Array, Array, Array]:
+def _plan(problem: Problem, margins: Array, error_cov: Array) -> tuple[Array, Array, Array]:
     """Each case's order and tilt, and a number of its own if it is surprising, else 0."""
     contrasts, count, dim = problem.contrasts, len(problem), problem.dim
-    margins, noise = problem.margins(theta) + problem.offset, contrasts.noise(error_cov)
+    noise = contrasts.noise(error_cov)
     bounds = margins / contrasts.by_case(np.sqrt(np.einsum("mii->mi", noise)))
     bounds[contrasts.by_case(contrasts.padding)] = np.inf
     order = np.tile(np.arange(dim), (count, 1))

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo (Neal, 2011) on θ, and on Ω if that is estimated.
+"""Hamiltonian Monte Carlo (Neal, 2011) on θ, and on Ω and the tastes if there are such.
 
 The metric is a Gaussian approximation of the posterior, in which a quarter period, π/2, leads to a
 nearly independent point. Trajectories have a random length about that, and a random step size,
@@ -12,8 +12,9 @@ import numpy as np
 
 from mnpbridge.compiler.jit import kernel, variable
 from mnpbridge.core.types import Array
-from mnpbridge.inference.mcmc import simulated_likelihood
+from mnpbridge.inference.mcmc import random_tastes, simulated_likelihood
 from mnpbridge.inference.mcmc.case_segments import Target
+from mnpbridge.inference.mcmc.random_tastes import Tastes
 from mnpbridge.inference.mcmc.simulated_likelihood import Scratch
 from mnpbridge.numerics.elementary import new_key, random_bits, uniform
 from mnpbridge.numerics.vectors import add_multiple, add_rows, copy, dot
@@ -28,6 +29,7 @@ class Chain:
     """One chain's state."""
 
     target: Target
+    tastes: Tastes | None
     point: Array
     rng: np.random.Generator
     step: float
@@ -38,16 +40,17 @@ class Chain:
     def advance(self, axes: Array, gains: Array) -> tuple[Array, Array]:
         """One move for each gain, by which the step size adapts: the points and acceptance rates.
 
-        The rows of `axes` are a square root of the metric's covariance.
+        The rows of `axes` are a square root of the metric's covariance. The persons' ε, which
+        follow, have the identity as theirs, and are left out of the points that are returned.
         """
         points = self.rng.standard_normal((len(gains), len(self.point)))
         rates, vectors = np.empty(len(gains)), np.empty((3, len(self.point)))
         kept = np.empty(self._work.log_probs.shape[1])
         self.step = _advance(
-            self.target, self.point, axes, self.step, gains, new_key(self.rng),
+            self.target, self.tastes, self.point, axes, self.step, gains, new_key(self.rng),
             points, rates, vectors, kept, self._work,
         )  # fmt: skip
-        return points, rates
+        return points[:, : len(axes)].copy(), rates
 
 
 def laplace(target: Target, start: Array, axes: Array) -> tuple[Array, Array]:
@@ -57,7 +60,8 @@ def laplace(target: Target, start: Array, axes: Array) -> tuple[Array, Array]:
     work, gradient = simulated_likelihood.scratch(target, 0), np.zeros(len(start))
 
     def objective(white: Array) -> tuple[float, Array]:
-        value = simulated_likelihood.log_density(target, start + white @ axes, gradient, 0, work)
+        point = start + white @ axes
+        value = simulated_likelihood.log_density(target, None, point, gradient, 0, work)
         return (-value, -axes @ gradient) if math.isfinite(value) else (1e300, 0 * white)
 
     top = minimize(objective, np.zeros(len(start)), jac=True, method="L-BFGS-B").x
@@ -71,6 +75,7 @@ def laplace(target: Target, start: Array, axes: Array) -> tuple[Array, Array]:
 @kernel
 def _advance(
     target: Target,
+    tastes: Tastes | None,
     point: Array,
     axes: Array,
     step: float,
@@ -84,6 +89,7 @@ def _advance(
 ) -> float:
     """Each row of `momenta` is used up, and replaced by the point that its move ends at."""
     size, trial, gradient, drift = len(point), vectors[0], vectors[1], vectors[2]
+    dense = len(axes)
     for move in range(len(gains)):
         momentum, draws = momenta[move], 4 * move
         duration = _SHORTEST + (_LONGEST - _SHORTEST) * uniform(key, draws)
@@ -92,7 +98,9 @@ def _advance(
         copy(point, trial, size)
         start = value = 0.0
         for leap in range(steps + 1):
-            value = simulated_likelihood.log_density(target, trial, gradient, variable(0), work)
+            value = simulated_likelihood.log_density(
+                target, tastes, trial, gradient, variable(0), work
+            )
             if leap == 0:
                 start = value - 0.5 * dot(momentum, momentum, size)
                 simulated_likelihood.remember(work, kept)
@@ -100,11 +108,13 @@ def _advance(
                 value = -np.inf
                 break
             kick = length if 0 < leap < steps else 0.5 * length
-            for j in range(size):
-                momentum[j] += kick * dot(axes[j], gradient, size)
+            for j in range(dense):
+                momentum[j] += kick * dot(axes[j], gradient, dense)
                 drift[j] = 0.0
+            add_multiple(momentum[dense:], kick, gradient[dense:], size - dense)
             if leap < steps:
-                add_rows(drift, momentum, axes, size, size)
+                add_rows(drift, momentum, axes, dense, dense)
+                copy(momentum[dense:], drift[dense:], size - dense)
                 add_multiple(trial, length, drift, size)
         gain = value - 0.5 * dot(momentum, momentum, size) - start
         rates[move] = math.exp(min(gain, 0.0)) if gain > -700.0 else 0.0
@@ -112,6 +122,9 @@ def _advance(
             copy(trial, point, size)
             simulated_likelihood.remember(work, kept)
         step = min(step * math.exp(gains[move] * (rates[move] - _ACCEPTANCE)), 1.5)
-        simulated_likelihood.refresh(target, point, random_bits(key, draws + 3) << 11, kept, work)
+        lattice = random_bits(key, draws + 3) << 11
+        simulated_likelihood.refresh(target, tastes, point, lattice, kept, work)
+        if tastes is not None:
+            random_tastes.record(tastes, point)
         copy(point, momentum, size)
     return step

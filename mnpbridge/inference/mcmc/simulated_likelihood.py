@@ -12,15 +12,17 @@ import numpy as np
 
 from mnpbridge.compiler.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
-from mnpbridge.inference import error_cov_parameters
+from mnpbridge.inference import error_cov_parameters, noise_factor
+from mnpbridge.inference.mcmc import random_tastes
 from mnpbridge.inference.mcmc.case_segments import SEGMENT, Target
+from mnpbridge.inference.mcmc.random_tastes import Tastes
+from mnpbridge.inference.noise_factor import FACTOR, FACTOR_GRADIENT, ROOT, ROOT_GRADIENT
 from mnpbridge.numerics.elementary import exp, log, uniform
-from mnpbridge.numerics.vectors import add_multiple, add_rows, add_up, cholesky, copy, dot, fill
+from mnpbridge.numerics.vectors import add_multiple, add_rows, add_up, copy, dot, fill
 from mnpbridge.orthant.normal import log_cdf_and_hazard, quantile_slopes, truncated_quantiles
 
 POINTS = 4
 _BOUND, _DRAW, _SLOPE, _ADJOINT = range(4)
-_ROOT, _ROOT_GRADIENT, _LOADING, _FACTOR, _FACTOR_GRADIENT = range(5)
 
 
 class Scratch(NamedTuple):
@@ -44,43 +46,50 @@ def scratch(of: Target, key: int) -> Scratch:
         np.zeros((2, dim * cases)),
         np.zeros((4, dim, width)),
         np.zeros((2, width)),
-        np.zeros((5, classes, classes)),
+        np.zeros((noise_factor.SQUARES, classes, classes)),
     )
-    work.squares[_ROOT] = np.eye(classes)
+    work.squares[ROOT] = np.eye(classes)
     _shift_lattice(key, work.levels[0])
     return work
 
 
 @kernel
-def log_density(of: Target, point: Array, gradient: Array, side: int, work: Scratch) -> float:
-    """At `point` = (θ, parameters of Ω), with the lattice `side`. Side 0 fills `gradient` too."""
+def log_density(
+    of: Target, tastes: Tastes | None, point: Array, gradient: Array, side: int, work: Scratch
+) -> float:
+    """At `point` = (θ, parameters of Ω, …), with the lattice `side`. Side 0 fills `gradient`."""
     size, total = of.rows.shape
-    root, root_gradient = work.squares[_ROOT], work.squares[_ROOT_GRADIENT]
+    value, errors = -0.5 * dot(point, point, size), slice(size, size + of.error_count)
+    root, root_gradient = work.squares[ROOT], work.squares[ROOT_GRADIENT]
     margins, adjoints = work.margins[0], work.margins[1]
-    if len(point) > size:
-        error_cov_parameters.unpack(point[size:], root)
+    if of.error_count:
+        error_cov_parameters.unpack(point[errors], root)
     copy(of.offset, margins, total)
     add_rows(margins, point, of.rows, size, total)
+    if tastes is not None:
+        value += random_tastes.add_margins(tastes, point, margins)
     for j in range(len(root)):
         fill(root_gradient[j], 0.0, len(root))
     for segment in of.segments:
-        if not _factorise(of.contrasts[segment[2]], segment[3], work):
+        if not noise_factor.factorise(of.contrasts[segment[2]], segment[3], work.squares):
             return -np.inf
         _forward(segment[0], segment[1], segment[3], of.tilts[segment[2]], side, work)
         if side == 0:
             _backward(segment[0], segment[1], segment[3], of.tilts[segment[2]], work)
-            if len(point) > size:
-                _add_root_gradient(of.contrasts[segment[2]], segment[3], work)
-    value = add_up(work.log_probs[side], work.log_probs.shape[1]) - 0.5 * dot(point, point, size)
+            if of.error_count:
+                noise_factor.add_root_gradient(of.contrasts[segment[2]], segment[3], work.squares)
+    value += add_up(work.log_probs[side], work.log_probs.shape[1])
     if side == 1:
         return value
     for j in range(size):
         gradient[j] = dot(of.rows[j], adjoints, total) - point[j]
-    if len(point) > size:
+    if of.error_count:
         value += error_cov_parameters.add_log_prior(
-            root, of.prior_df, root_gradient, work.squares[_FACTOR]
+            root, of.prior_df, root_gradient, work.squares[FACTOR]
         )
-        error_cov_parameters.pull_back(root, root_gradient, gradient[size:])
+        error_cov_parameters.pull_back(root, root_gradient, gradient[errors])
+    if tastes is not None:
+        value += random_tastes.pull_back(tastes, point, adjoints, gradient)
     return value
 
 
@@ -103,10 +112,12 @@ def _tent(place: float) -> float:
 
 
 @routine
-def refresh(of: Target, point: Array, key: int, kept: Array, work: Scratch) -> None:
+def refresh(
+    of: Target, tastes: Tastes | None, point: Array, key: int, kept: Array, work: Scratch
+) -> None:
     """A Metropolis step for each case's shifts. `kept` holds the cases' estimates at `point`."""
     _shift_lattice(key, work.levels[1])
-    log_density(of, point, point, variable(1), work)
+    log_density(of, tastes, point, point, variable(1), work)
     for i in range(len(kept)):
         if log(uniform(key, -1 - i)) < work.log_probs[1, i] - kept[i]:
             for k in range(work.levels.shape[1] - 1):
@@ -115,21 +126,9 @@ def refresh(of: Target, point: Array, key: int, kept: Array, work: Scratch) -> N
 
 
 @routine
-def _factorise(contrast: Array, size: int, work: Scratch) -> bool:
-    """The Cholesky factor of Λ = M Mᵀ, where M = D T."""
-    root, loading, factor = work.squares[_ROOT], work.squares[_LOADING], work.squares[_FACTOR]
-    for j in range(size):
-        fill(loading[j], 0.0, len(root))
-        add_rows(loading[j], contrast[j], root, len(root), len(root))
-        for k in range(j + 1):
-            factor[j, k] = dot(loading[j], loading[k], len(root))
-    return cholesky(factor, size)
-
-
-@routine
 def _forward(first: int, cases: int, size: int, tilts: Array, side: int, work: Scratch) -> None:
     """Each case's log estimate, and its points' shares of it."""
-    factor, count, stride = work.squares[_FACTOR], cases * POINTS, work.log_probs.shape[1]
+    factor, count, stride = work.squares[FACTOR], cases * POINTS, work.log_probs.shape[1]
     weight, log_cdf, out = work.weights[0], work.weights[1], work.log_probs[side, first:]
     fill(weight, 0.0, count)
     for k in range(size):
@@ -181,7 +180,7 @@ def _sum_by_case(values: Array, cases: int, out: Array) -> None:
 @routine
 def _backward(first: int, cases: int, size: int, tilts: Array, work: Scratch) -> None:
     """The gradient in the margins and in the Cholesky factor, from the last coordinate back."""
-    factor, factor_gradient = work.squares[_FACTOR], work.squares[_FACTOR_GRADIENT]
+    factor, factor_gradient = work.squares[FACTOR], work.squares[FACTOR_GRADIENT]
     count, stride = cases * POINTS, work.log_probs.shape[1]
     weight, passed = work.weights[0], work.weights[1]
     for k in range(size - 1, -1, -1):
@@ -196,24 +195,6 @@ def _backward(first: int, cases: int, size: int, tilts: Array, work: Scratch) ->
         for j in range(k):
             factor_gradient[k, j] = dot(adjoint, work.lanes[_DRAW, j], count)
         factor_gradient[k, k] = -dot(adjoint, work.lanes[_BOUND, k], count)
-
-
-@routine
-def _add_root_gradient(contrast: Array, size: int, work: Scratch) -> None:
-    """Run Cholesky's algorithm in reverse to reach Λ, then go on through M to T."""
-    factor, back = work.squares[_FACTOR], work.squares[_FACTOR_GRADIENT]
-    loading, root_gradient = work.squares[_LOADING], work.squares[_ROOT_GRADIENT]
-    for i in range(size - 1, -1, -1):
-        for j in range(i, -1, -1):
-            back[i, j] /= 2.0 * factor[j, j] if i == j else factor[j, j]
-            for k in range(j + (i != j)):
-                back[j, k] -= back[i, j] * factor[i, k]
-            for k in range(j):
-                back[i, k] -= back[i, j] * factor[j, k]
-            for m in range(len(loading)):
-                for k in range(m + 1):
-                    both = contrast[i, m] * loading[j, k] + contrast[j, m] * loading[i, k]
-                    root_gradient[m, k] += back[i, j] * both
 
 
 @routine

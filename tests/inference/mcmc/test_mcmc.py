@@ -79,7 +79,7 @@ def test_gradient_of_the_simulated_posterior():
     gradient = np.zeros(len(point))
 
     def value(at):
-        return simulated_likelihood.log_density(target, at, gradient, 0, work)
+        return simulated_likelihood.log_density(target, None, at, gradient, 0, work)
 
     numeric = [(value(point + h) - value(point - h)) / 2e-5 for h in 1e-5 * np.eye(len(point))]
     value(point)
