@@ -1,0 +1,140 @@
+"""The persons' log likelihoods, with their tastes integrated out."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mnpbridge.core import checks
+from mnpbridge.core.types import Array
+from mnpbridge.inference.mixed import simulation
+from mnpbridge.inference.mixed.sites import Sites
+from mnpbridge.inference.mixed.space import Space
+from mnpbridge.numerics import stacks
+from mnpbridge.orthant import batch, quadrature
+from mnpbridge.problem.panel import Panel
+from mnpbridge.threads import parallel
+
+_LONGEST_RUN = 4000
+
+
+class Scores(NamedTuple):
+    """The last axis is the person."""
+
+    log_probs: Array  # (P,)
+    gradients: Array  # (K, P) in the natural coordinates; no rows if they were not asked for
+
+    def pooled(self, other: "Scores", share: float = 0.5) -> "Scores":
+        """The estimate from the draws of both, of which `other` has this share."""
+        theirs = other.log_probs + np.log(share)
+        total = np.logaddexp(self.log_probs + np.log1p(-share), theirs)
+        moved = np.exp(theirs - total) * (other.gradients - self.gradients)
+        return Scores(total, self.gradients + moved)
+
+
+class Likelihood:
+    """At natural coordinates. `adapt` must come first, and again after a long move."""
+
+    def __init__(self, panel: Panel) -> None:
+        problem, self.panel, self._space = panel.problem, panel, Space.of(panel)
+        cells = len(problem) * problem.dim * (problem.size + len(panel.groups) + problem.dim + 3)
+        checks.require_memory(2 * cells, "A model with random coefficients", "Use fewer terms.")
+        #: With one case a person, the tastes only add to the covariance of the errors.
+        self.is_exact = len(panel) == len(problem) and problem.dim <= quadrature.MAX_DIM
+        runs = panel.runs(np.clip(len(problem) / 2, 500, _LONGEST_RUN))
+        self.runs = parallel.each(lambda run: Run(panel, run, self._space), runs)
+
+    def seconds(self, draws: int) -> float:
+        """A forecast for one evaluation, on one core."""
+        problem = self.panel.problem
+        if self.is_exact:
+            return 1.5e-6 * len(problem) + 2e-4
+        return problem.constraints * (draws + 12) * (7e-9 + 2e-10 * len(self.panel.groups)) + 2e-4
+
+    def adapt(self, natural: Array, for_draws: bool = False) -> None:
+        """Suit the proposals to these parameters."""
+        if for_draws or not self.is_exact:
+            parallel.each(lambda run: run.adapt(natural), self.runs)
+
+    def evaluate(self, natural: Array, draws: int, key: int, gradients: bool = True) -> Scores:
+        """With a power of two of draws a person. The same key gives a smooth function."""
+
+        def part(run: Run) -> Scores:
+            if self.is_exact:
+                return run.exactly(natural, gradients)
+            blocks = run.blocks(natural, draws, key, gradients)
+            total = next(blocks)[0]
+            for count, (block, _) in enumerate(blocks, 2):
+                total = total.pooled(block, 1 / count)
+            return total
+
+        parts = zip(*parallel.each(part, self.runs), strict=True)
+        return Scores(*(np.concatenate(each, axis=-1) for each in parts))
+
+
+class Run:
+    """Some neighbouring persons: the work of one thread."""
+
+    def __init__(self, whole: Panel, persons: slice, space: Space) -> None:
+        self.persons, self._space = persons, space
+        self.panel = panel = whole.take(persons)
+        self.sites, contrasts = Sites(panel), panel.problem.contrasts
+        self._cases = simulation.Cases(
+            panel.starts,
+            np.arange(persons.start, persons.stop),
+            panel.problem.rows(),
+            self.sites.rows,
+            panel.problem.offset,
+            np.ascontiguousarray(contrasts.pattern),
+            contrasts.matrices @ space.frame,
+            contrasts.sizes,
+            np.empty(self.sites.rows.shape[:2], np.int16),
+        )
+
+    def adapt(self, natural: Array) -> None:
+        """New sites, and a new order of each case's rivals."""
+        (theta, root, error_root), cases = self._space.split(natural), self._cases
+        contrasts, full_root = self.panel.problem.contrasts, self._space.frame @ error_root
+        self.sites.adapt(theta, root, error_cov := full_root @ full_root.T)
+        self.sums = self.sites.sums(cases.fixed_rows)
+        margins = cases.fixed_rows @ theta + cases.offset + self.sites.shifts()
+        bounds = (
+            margins / contrasts.by_case(np.einsum("mjj->mj", contrasts.noise(error_cov))) ** 0.5
+        )
+        bounds[contrasts.by_case(contrasts.padding)] = np.inf
+        cases.order[...] = bounds.argsort(axis=1)
+
+    def blocks(
+        self, natural: Array, draws: int, key: int, gradients: bool, keeps_draws: bool = False
+    ) -> Iterator[tuple[Scores, Array]]:
+        """The estimates from each block of draws; on request with the tastes and their weights."""
+        (theta, root, error_root), count = self._space.split(natural), len(self.panel)
+        points = simulation.points(len(root), draws)
+        work = simulation.scratch(self._cases, points.shape[2], error_root)
+        for block in points:
+            scores = Scores(np.empty(count), np.zeros((len(natural) * gradients, count)))
+            by_theta, by_root, by_errors = (np.empty((0,) * rank) for rank in (2, 3, 3))
+            if gradients:
+                by_theta, by_root, by_errors = self._space.split(scores.gradients)
+            by_errors = by_errors[: len(by_errors) * self.panel.estimates_cov]
+            tastes = np.empty((count * keeps_draws, len(root) + 1, points.shape[2]))
+            found = simulation.Found(scores.log_probs, by_theta, by_root, by_errors, tastes)
+            simulation.simulate(self._cases, self.sums, theta, root, block, key, found, work)
+            yield scores, tastes
+
+    def exactly(self, natural: Array, gradients: bool) -> Scores:
+        """For one case a person. The gradient of log P in its covariance is (G + ggᵀ)/2."""
+        (theta, root, error_root), cases = self._space.split(natural), self._cases
+        problem, contrasts = self.panel.problem, self.panel.problem.contrasts
+        rows = cases.taste_rows, contrasts.by_case(cases.contrasts)
+        loadings = rows[0] @ root, rows[1] @ error_root
+        cov = contrasts.by_case(contrasts.padding)[:, :, None] * np.eye(problem.dim)
+        cov = cov + sum(each @ each.swapaxes(1, 2) for each in loadings)
+        orthants = problem.orthants(cases.fixed_rows @ theta + cases.offset, cov)
+        if not gradients:
+            return Scores(batch.log_prob(orthants), np.empty((0, len(problem))))
+        log_probs, slope, hessian = batch.derivatives(orthants)
+        hessian += slope[:, :, None] * slope[:, None, :]
+        parts = [stacks.apply(cases.fixed_rows.swapaxes(1, 2), slope)]
+        parts += [x.swapaxes(1, 2) @ hessian @ y for x, y in zip(rows, loadings, strict=True)]
+        return Scores(log_probs, np.hstack([x.reshape(len(slope), -1) for x in parts]).T)
