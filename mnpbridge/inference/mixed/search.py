@@ -1,0 +1,153 @@
+"""The highest point of a `Surface`, and its curvature there."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mnpbridge.core.types import Array
+from mnpbridge.inference import newton
+from mnpbridge.inference.mixed.likelihood import Likelihood
+from mnpbridge.inference.mixed.space import Space
+from mnpbridge.inference.mixed.surface import Evaluation, Noise, Surface
+from mnpbridge.problem.panel import Panel
+from mnpbridge.threads import parallel
+
+# With over three times as many persons, these many find the start.
+_PILOT_PERSONS = 1500
+# In the parameters of Ω and W, which are free of units.
+_LONGEST_STEP = 0.8
+# Squared, in one person's information: a move after which the proposals need to follow.
+_STALE = 0.5
+_FIRST_SD = 0.5
+ROUGH_TOL = 0.3
+
+
+class Peak(NamedTuple):
+    """A point whose covariance is about axesᵀ axes."""
+
+    at: Evaluation
+    axes: Array
+    change: float  # the length of the next step, in SDs
+    iterations: int
+
+
+class Curvature(NamedTuple):
+    """What central differences of the gradient show."""
+
+    axes: Array  # in which the negative Hessian is I
+    values: Array  # its eigenvalues in the axes that were given, before any sign was dropped
+    shift: Array  # from the mode to the mean, to the third derivatives
+
+
+def rough_mode(
+    panel: Panel, advance: Callable[[int], None], maxiter: int = 300
+) -> tuple[Surface, Peak]:
+    """The posterior's mode, but for the noise of few draws."""
+    space = Space.of(panel)
+    if len(panel) > 3 * _PILOT_PERSONS:
+        some = np.sort(np.random.default_rng(0).choice(len(panel), _PILOT_PERSONS, replace=False))
+        point = rough_mode(panel.take(some), advance)[1].at.point
+    else:
+        point = np.zeros(space.size)
+        point[: space.coefficients] = newton.maximise(panel.problem, 1.0, 1.0, 20).theta
+        point[space.spreads] = np.log(np.minimum(_FIRST_SD, space.scales))
+    surface = Surface(Likelihood(panel), space, advance)
+    return surface, follow(surface, point, maxiter)
+
+
+def follow(surface: Surface, point: Array, maxiter: int) -> Peak:
+    """Climb, and let the proposals follow."""
+    persons, axes, iterations = len(surface.likelihood.panel), None, 0
+    while True:
+        surface.adapt(point)
+        at = surface.evaluate(point)
+        axes = _score_axes(surface, at) if axes is None else axes
+        reach = np.inf if surface.likelihood.is_exact else np.sqrt(8 * _STALE * persons)
+        peak = climb(surface, at, axes, ROUGH_TOL, maxiter - iterations, reach)
+        iterations += max(peak.iterations, 1)
+        moved = distance(peak.axes, peak.at.point - point)
+        if moved**2 < _STALE * persons or iterations >= maxiter:
+            return peak._replace(iterations=iterations)
+        point, axes = peak.at.point, peak.axes if peak.change < ROUGH_TOL else None
+
+
+def climb(
+    surface: Surface, at: Evaluation, axes: Array, tol: float, maxiter: int, reach: float = np.inf
+) -> Peak:
+    """BFGS on a root of the inverse Hessian, until it is `reach` SDs from its start."""
+    start, iteration = at.point, 0
+    while (change := float(np.linalg.norm(slope := axes @ at.gradient))) >= tol:
+        if iteration >= maxiter or distance(axes, at.point - start) > reach:
+            break
+        following, share = _line_search(surface, at, slope @ axes)
+        if following is None:
+            break
+        step, bend = share * slope, slope - axes @ following.gradient
+        if (curvature := step @ bend) > 1e-2 * (step @ step):
+            towards = step / np.sqrt(curvature * (step @ step)) - bend / curvature
+            axes = axes + np.outer(towards, step @ axes)
+        else:  # Flat or convex along the step, so the next can be longer.
+            axes = axes + np.outer(step, step @ axes) / (step @ step)
+        at, iteration = following, iteration + 1
+    return Peak(at, axes, change, iteration)
+
+
+def settle(surface: Surface, peak: Peak, wanted: Noise, maxiter: int) -> tuple[Peak, Noise]:
+    """Take the noise off, and move to where the peak then is."""
+    iterations = peak.iterations
+    for _ in range(4):
+        anchor = peak.at.point
+        noise = surface.anchor(anchor, peak.axes, wanted)
+        peak = climb(surface, surface.evaluate(anchor), peak.axes, 0.1, maxiter - iterations)
+        iterations += peak.iterations
+        # The correction holds as far as the cheap draws have the right curvature.
+        if distance(peak.axes, peak.at.point - anchor) * noise.cheap**2 < 2 * wanted.anchored:
+            break
+    return peak._replace(iterations=iterations), noise
+
+
+def curvature(surface: Surface, at: Evaluation, axes: Array, width: float) -> Curvature:
+    """With steps of `width` SDs. They are taken again if `axes` turn out far from SDs."""
+    for _ in range(4):
+        points = at.point + width * np.vstack([axes, -axes])
+        gradients = parallel.each(lambda point: surface.evaluate(point).gradient, list(points))
+        ups, downs = np.split(np.array(gradients), 2)
+        if not np.isfinite(gradients).all():
+            axes, values, bend = axes / 4, np.zeros(len(axes)), 0 * at.gradient
+            continue
+        information = (downs - ups) @ axes.T / (2 * width)
+        values, directions = np.linalg.eigh((information + information.T) / 2)
+        turn = (directions / np.sqrt(np.maximum(np.abs(values), 1e-3))).T
+        # Each axis's third derivatives count by its variance, which is about 1.
+        bend = np.square(turn).sum(axis=0) @ (ups + downs - 2 * at.gradient) / (2 * width**2)
+        axes = turn @ axes
+        if np.abs(values).min() > 0.25 and np.abs(values).max() < 4:
+            break
+    return Curvature(axes, values, axes @ (at.gradient + bend) @ axes)
+
+
+def distance(axes: Array, move: Array) -> float:
+    """In SDs."""
+    return float(np.linalg.norm(np.linalg.solve(axes.T, move)))
+
+
+def _score_axes(surface: Surface, at: Evaluation) -> Array:
+    """From the outer products of the persons' scores, which few persons leave singular."""
+    panel, scores = surface.likelihood.panel, at.scores - at.scores.mean(axis=1, keepdims=True)
+    information, size = scores @ scores.T + np.eye(len(scores)), panel.problem.size
+    information[:size, :size] += 0.02 * panel.problem.noise_gram() * len(panel) / len(panel.problem)
+    return np.linalg.inv(np.linalg.cholesky(information))
+
+
+def _line_search(surface: Surface, at: Evaluation, step: Array) -> tuple[Evaluation | None, float]:
+    """A higher point, and its share of the step."""
+    reach, promised = np.abs(step[surface.space.coefficients :]).max(), step @ at.gradient
+    share = _LONGEST_STEP / max(reach, _LONGEST_STEP)
+    for _ in range(12):
+        trial = surface.evaluate(at.point + share * step)
+        if (gain := trial.value - at.value) > 1e-4 * share * promised:
+            return trial, share
+        parabola = share * promised / (2 * (share * promised - gain))
+        share *= min(parabola, 0.5) if parabola > 0.1 else 0.1
+    return None, 0.0
