@@ -27,7 +27,7 @@ _MOST_ROUGHNESS = 0.2
 def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 200) -> Posterior:
     """For a known Ω. `tol` bounds the length of the next Newton step, in standard errors."""
     tol, maxiter = _limits(problem, tol, maxiter)
-    _require_maximum(problem)
+    require_maximum(problem)
     found = newton.maximise(problem, 0.0, tol, maxiter)
     return MaximumLikelihood(
         problem=problem,
@@ -73,7 +73,8 @@ def _limits(problem: Problem, tol: float | None, maxiter: int) -> tuple[float, i
     return checks.positive_number("tol", tol), checks.whole_number("maxiter", maxiter)
 
 
-def _require_maximum(problem: Problem) -> None:
+def require_maximum(problem: Problem) -> None:
+    """Refuse collinear terms and separated classes."""
     gram = problem.noise_gram()
     spectrum = np.linalg.eigvalsh(gram)
     if spectrum[0] <= 1e-12 * spectrum[-1]:

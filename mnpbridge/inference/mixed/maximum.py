@@ -1,0 +1,122 @@
+"""Maximum likelihood, from the posterior's mode, where no SD is at its saddle point of zero."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mnpbridge.core.errors import DataError
+from mnpbridge.core.types import Array
+from mnpbridge.inference.mixed import search
+from mnpbridge.inference.mixed.posteriors import MixedMaximumLikelihood
+from mnpbridge.inference.mixed.search import Curvature, Peak
+from mnpbridge.inference.mixed.space import FlatSpace
+from mnpbridge.inference.mixed.surface import Noise, Surface
+from mnpbridge.inference.run import not_converged
+from mnpbridge.problem.panel import Panel
+
+_NOISE = Noise(0.15, 0.02)
+_WIDTH = 0.02
+# The ratio of the eigenvalues of a singular Ω; and an SD, on a term of unit spread, at which a
+# person's choices have long been free of any error.
+_SINGULAR, _UNBOUNDED = 1e-4, 200.0
+_EDGE = (
+    "The likelihood is highest at or near an SD of zero or a singular correlation matrix of the "
+    "random coefficients, where their standard errors and intervals do not hold. Make such "
+    "coefficients fixed or uncorrelated, or use method='mcmc'."
+)
+_NOISY = "The likelihood is simulated, and its noise moves the estimates by {:.1g} standard errors."
+
+
+def find(
+    panel: Panel, tol: float, maxiter: int, advance: Callable[[int], None]
+) -> MixedMaximumLikelihood:
+    """Raises DataError if the likelihood has no maximum."""
+    start, mode = search.rough_mode(panel, advance)
+    space = FlatSpace.of(panel)
+    surface, root = (
+        Surface(start.likelihood, space, advance),
+        start.space.roots(mode.at.point[None]),
+    )
+    point = np.append(mode.at.point[: space.errors.stop], space.with_tastes(root[0][0]))
+    peak = search.follow(surface, point, maxiter)
+    for _ in range(3):
+        _require_regular(space, peak.at.point)
+        peak, noise = search.settle(surface, peak, _NOISE, maxiter)
+        peak, found = _polished(surface, peak, tol, maxiter)
+        if found.values[0] > 0 or peak.iterations >= maxiter:
+            break
+        # A saddle: the first axis leads uphill on both sides.
+        at = surface.evaluate(peak.at.point + 0.5 * found.axes[0])
+        further = search.climb(surface, at, found.axes, 0.01, maxiter - peak.iterations)
+        if further.at.value < peak.at.value + 1e-3:
+            break
+        peak = further._replace(iterations=peak.iterations + further.iterations)
+    _require_regular(space, peak.at.point)
+    axes, size = _without_turns(space, peak.at.point, found.axes), space.coefficients
+    sd = np.linalg.norm(axes, axis=0)
+    if peak.iterations < maxiter and sd[space.errors].max(initial=0.0) > _UNBOUNDED:
+        raise _flat()
+    doubts = [_EDGE] * bool((np.abs(peak.at.point) < sd)[space.spreads].any())
+    doubts += [_NOISY.format(noise.anchored)] * (noise.anchored > 5 * _NOISE.anchored)
+    seen = {"draws_per_person": surface.anchor_draws, "simulation_error": noise.anchored}
+    return MixedMaximumLikelihood(
+        problem=panel.problem,
+        panel=panel,
+        method="mle",
+        mean=peak.at.point[:size],
+        cov=axes[:, :size].T @ axes[:, :size],
+        centre=peak.at.point,
+        joint_root=axes.T,
+        log_likelihood=float(peak.at.value),
+        converged=peak.change < tol,
+        failure=not_converged("Maximum likelihood", peak.iterations, peak.change, tol),
+        diagnostics={"iterations": peak.iterations} | ({} if surface.likelihood.is_exact else seen),
+        doubts=tuple(doubts),
+    )
+
+
+def _polished(surface: Surface, peak: Peak, tol: float, maxiter: int) -> tuple[Peak, Curvature]:
+    """The curvature is taken again while the last steps are long enough to change it."""
+    for _ in range(4):
+        peak = _on(surface, peak, max(tol, 0.003), maxiter)
+        found, before = search.curvature(surface, peak.at, peak.axes, _WIDTH), peak.at.point
+        peak = _on(surface, peak._replace(axes=found.axes), tol, maxiter)
+        if search.distance(found.axes, peak.at.point - before) < _WIDTH:
+            break
+    return peak, found
+
+
+def _on(surface: Surface, peak: Peak, tol: float, maxiter: int) -> Peak:
+    found = search.climb(surface, peak.at, peak.axes, tol, maxiter - peak.iterations)
+    return found._replace(iterations=peak.iterations + found.iterations)
+
+
+def _without_turns(space: FlatSpace, point: Array, axes: Array) -> Array:
+    """Where W is singular, some turns of L leave it as it is. Their huge variance means nothing."""
+    nudges = 1e-6 * np.eye(len(point))[space.errors.stop :]
+    up, down = (space.roots(point + side * nudges)[0] for side in (1, -1))
+    changes = (up @ up.swapaxes(1, 2) - down @ down.swapaxes(1, 2)).reshape(len(nudges), -1)
+    directions, sizes, _ = np.linalg.svd(changes / 2e-6, full_matrices=False)
+    idle, own = directions[:, sizes < 0.01], axes[:, space.errors.stop :]
+    lengths, turn = np.linalg.eigh((own @ idle).T @ (own @ idle))
+    idle = (idle @ turn)[:, lengths > 1]
+    return np.hstack([axes[:, : space.errors.stop], own - own @ idle @ idle.T])
+
+
+def _require_regular(space: FlatSpace, point: Array) -> None:
+    root, error_root = (each[0] for each in space.roots(point[None]))
+    spectrum = np.linalg.eigvalsh(error_root @ error_root.T)
+    if spectrum[0] < _SINGULAR * spectrum[-1]:
+        raise _flat()
+    if np.abs(root).max() > _UNBOUNDED:
+        raise DataError(
+            "The likelihood has no maximum: it rises for ever as the SD of a random coefficient "
+            "grows, as when each person always chooses alike. Use method='mcmc'."
+        )
+
+
+def _flat() -> DataError:
+    return DataError(
+        "The likelihood has no maximum with a regular covariance of the errors: it is flat there, "
+        "or still rising as that becomes singular. Use method='mcmc', or a known error_cov."
+    )
