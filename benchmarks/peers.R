@@ -63,6 +63,25 @@ tasks <- list(
       lower <- which(lower.tri(diag(J), diag = TRUE))
       list(beta = unclass(fit$betadraw)[kept, ], lower = unclass(fit$sigmadraw)[kept, lower])
     }
+  },
+  # It returns its sampler's own time, since fit_model goes on to compute a likelihood.
+  RprobitB = function(given) {
+    loadNamespace("RprobitB")
+    options(RprobitB_progress = FALSE)
+    data <- RprobitB::prepare_data(
+      as.formula(given$formula), as.data.frame(given$data), re = given$random, id = given$panel
+    )
+    # Its default prior of the means, N(0, I), is far tighter than ours.
+    prior <- list(D = diag(given$prior^2, data$P_r))
+    square <- function(draws, size) array(draws, c(nrow(draws), size, size))
+    function() {
+      fit <- RprobitB::fit_model(data, R = given$sweeps, B = given$warm_up, prior = prior)
+      kept <- fit$gibbs_samples$gibbs_samples_nbt
+      list(
+        seconds = as.numeric(fit$comp_time, units = "secs"), means = unname(kept$b),
+        tastes = square(kept$Omega, data$P_r), errors = square(kept$Sigma, data$J - 1)
+      )
+    }
   }
 )
 
