@@ -23,7 +23,7 @@ r: $(VENV)/.base
 vignettes: $(VENV)/.dev
 	$(BIN)/python vignettes/build.py $(OUT)
 
-# ONLY=section runs one of: versions peers tasks scaling threads calibration promise.
+# ONLY=section runs one of: versions peers panels tasks scaling threads calibration promise.
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ONLY)
 

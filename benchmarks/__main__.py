@@ -1,11 +1,12 @@
 """`python -m benchmarks [section [text]]` prints Markdown tables, of the rows that hold `text`."""
 
 import importlib.metadata
+import importlib.util
 import os
 import platform
 import sys
 
-from benchmarks import calibration, peers, promise, scaling, tasks, threads
+from benchmarks import calibration, panels, peers, promise, scaling, tasks, threads
 from benchmarks.harness import THREADS, NotRunError, in_r, print_row
 
 _REPEATS = 1000
@@ -16,8 +17,11 @@ def _versions(only: str = "") -> bool:
     found = {"Python": platform.python_version()} | {
         name: importlib.metadata.version(name) for name in names
     }
+    for name in ("xlogit", "pybhatlib"):
+        is_installed = importlib.util.find_spec(name)
+        found[name] = importlib.metadata.version(name) if is_installed else "not installed"
     try:
-        packages = ["MomTrunc", "TruncatedNormal", "MNP", "bayesm"]
+        packages = ["MomTrunc", "TruncatedNormal", "MNP", "bayesm", "RprobitB"]
         found |= in_r("versions", {"packages": packages}, repeats=1).answers[0]
     except NotRunError as reason:
         found["R"] = f"not run: {reason}"
@@ -43,6 +47,7 @@ def _calibration(only: str = "") -> bool:
 SECTIONS = {
     "versions": _versions,
     "peers": peers.run,
+    "panels": panels.run,
     "tasks": tasks.run,
     "scaling": scaling.run,
     "threads": threads.run,
