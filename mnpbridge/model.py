@@ -33,7 +33,7 @@ from mnpbridge.storage import document, pickles
 from mnpbridge.sun import SUN
 from mnpbridge.threads.parallel import serial_blas
 
-_OPTIONS = ("base", "freq_weights", "missing", "prior", "error_cov", "available")
+_OPTIONS = ("base", "freq_weights", "missing", "prior", "error_cov", "available", "panel")
 
 
 class MNProbit:
@@ -48,6 +48,7 @@ class MNProbit:
     error_cov : the errors' L × L covariance; "full" to estimate it; by default the identity.
     freq_weights : counts of the cases, as a column name or an array.
     missing : "drop" or "raise".
+    panel : who made each choice, as the names of columns or of levels of the index, or an array.
 
     >>> import statsmodels.api as sm
     >>> grades = sm.datasets.spector.load_pandas().data

@@ -15,6 +15,7 @@ from mnpbridge.data.columns import Column, Label
 from mnpbridge.data.design import Coefficients, Design, matching_terms
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
+from mnpbridge.data.persons import Persons
 from mnpbridge.data.r_objects import from_r
 from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.data.wide_names import Implied
@@ -48,6 +49,7 @@ class ChoiceData:
     #: Columns of the fitted table that are named like another alternative's, and are not. None
     #: where that is unknown, as in a loaded fit.
     helpers: frozenset[str] | None = None
+    persons: Persons | None = None
 
     @property
     def classes(self) -> tuple[Label, ...]:
@@ -77,8 +79,7 @@ class ChoiceData:
         """Read a table laid out like the fitted one; None stands for that one itself."""
         if data is None:
             return NewCases(self.table.index, np.ones(len(self.design), bool), self.design)
-        data = from_r(data)
-        frame = self._matrix_frame(data) if self.layout.kind == "arrays" else frames.as_frame(data)
+        frame = self._frame(data)
         if self.layout.kind == "wide":
             self._check_new_alternatives(frame)
         rows = self.layout.arrange(frame, self.classes)
@@ -99,9 +100,21 @@ class ChoiceData:
         kept = table if complete.all() else table.take(np.flatnonzero(complete))
         return NewCases(rows.index, complete, self.encode(kept))
 
+    def persons_of(self, data: Any) -> Array:
+        """The code of the person of each of `new_cases(data)`; −1 if unknown or missing."""
+        if self.persons is None:
+            raise DataError("The model knows no persons. Make it with panel=.")
+        if data is None:
+            return self.persons.codes
+        return self.persons.find(self.layout.arrange(self._frame(data), self.classes))
+
+    def _frame(self, data: Any) -> pd.DataFrame:
+        data = from_r(data)
+        return self._matrix_frame(data) if self.layout.kind == "arrays" else frames.as_frame(data)
+
     def other_alternatives(self, frame: pd.DataFrame) -> list[Implied]:
         """Those that the column names of wide data tell of, besides the fitted ones."""
-        layout, taken = self.layout, [self.response, *self.variables]
+        layout, taken = self.layout, [self.response, *self.variables, *self.layout.panel]
         return wide_names.implied_alternatives(
             frame, self.table.attributes, self.classes, layout.sep, layout.available, taken
         )

@@ -23,6 +23,8 @@ class Layout:
     alt: str = ""
     sep: str = "."
     available: str | None = None
+    #: The columns or levels of the index that tell the persons.
+    panel: tuple[str, ...] = ()
 
     def arrange(self, frame: pd.DataFrame, classes: Sequence[Label]) -> "Rows":
         """A reader of `frame`."""
@@ -47,6 +49,10 @@ class Rows:
         """A column with one value for each row, reduced to one for each case."""
         return column
 
+    def case_of_rows(self) -> Array:
+        """The position of each row's case, or −1 for a blank row that has none."""
+        return np.arange(len(self.frame))
+
     def _offer(self, flags: Array, name: str) -> None:
         self.available = flags > 0
         self.gaps[name] = np.isnan(flags).any(axis=1)
@@ -64,7 +70,8 @@ class WideRows(Rows):
 
     def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
         options = (wide_names.options(name, label, self.layout.sep) for label in self.classes)
-        has_columns = any(option in self.frame.columns for some in options for option in some)
+        spellings = {option for some in options for option in some} - set(self.layout.panel)
+        has_columns = any(option in self.frame.columns for option in spellings)
         if is_attribute is False and has_columns and name not in self.frame.columns:
             raise DataError(
                 f"{name!r} has a column for each alternative, so it cannot be a case covariate. "
@@ -146,6 +153,9 @@ class LongRows(Rows):
         offered = np.where(self.available, rows, -1)
         gap = (is_missing(column)[offered] & (offered >= 0)).any(axis=1)
         return _pick(column, np.where(gap, -1, offered.max(axis=1)))
+
+    def case_of_rows(self) -> Array:
+        return self._case
 
     def grid(self, values: Array) -> Array:
         """Numbers as (n, L), with NaN where there is no row."""

@@ -11,12 +11,22 @@ import pandas as pd
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, warn
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns, frames, response, syntax, terms, value_labels, wide_names
+from mnpbridge.data import (
+    columns,
+    frames,
+    persons,
+    response,
+    syntax,
+    terms,
+    value_labels,
+    wide_names,
+)
 from mnpbridge.data.choices import ChoiceData, matrix_frame
 from mnpbridge.data.columns import Column, Label, column_of
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout, LongRows, Rows
+from mnpbridge.data.persons import Persons
 from mnpbridge.data.r_objects import from_r
 from mnpbridge.data.table import ColumnKind, Table, positions_among
 from mnpbridge.data.wide_names import Implied
@@ -30,6 +40,7 @@ class Options:
     base: Any = None
     freq_weights: Any = None
     missing: str = "drop"
+    panel: Any = None
 
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> "Options":
@@ -60,8 +71,10 @@ def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
         frame = frame.set_axis(endog.index, axis=0)
     name = "y" if series.name is None else str(series.name)
     labels = response.read_labels(series, name)
-    rows = Rows(frame, Layout("arrays"), list(labels.categories))
-    table, booleans = _read_variables(rows, dict.fromkeys(frame.columns, False), exempt=set())
+    layout = Layout("arrays", panel=persons.column_names(options.panel, frame))
+    rows = Rows(frame, layout, list(labels.categories))
+    roles = {column: False for column in frame.columns if column not in layout.panel}
+    table, booleans = _read_variables(rows, roles, exempt=set())
     for column, values in table.covariates.items():
         if isinstance(values, pd.Categorical):
             raise DataError(
@@ -78,7 +91,10 @@ def from_formula(
     """A formula and a table, in any layout."""
     frame = frames.as_frame(from_r(data))
     weights = [options.freq_weights] if isinstance(options.freq_weights, str) else []
-    reserved = [layout.case, layout.alt, layout.available or "", *weights]
+    layout = replace(layout, panel=persons.column_names(options.panel, frame))
+    for each in layout.panel:  # A misspelt name would otherwise let a dot take the real column.
+        persons.column_or_level(frame, each)
+    reserved = [layout.case, layout.alt, layout.available or "", *weights, *layout.panel]
     formula = syntax.parse(text, list(frame.columns), reserved)
     name, series = _read_response(formula.response, frame, scope)
     if layout.kind == "long":
@@ -96,9 +112,10 @@ def from_formula(
         declared = list(map(columns.plain_label, series.cat.categories)) if is_declared else []
         implied = _implied_alternatives(text, frame, layout, classes, declared, reserved)
         classes = _with_implied(classes, declared, implied)
-        names += wide_names.stems(frame.columns, classes, layout.sep)
+        free = [each for each in frame.columns if each not in layout.panel]
+        names += wide_names.stems(free, classes, layout.sep)
         parts_of_stems = [each for each in frame if wide_names.stems([each], classes, layout.sep)]
-        false_stems = wide_names.false_stems(frame.columns, classes, layout.sep)
+        false_stems = wide_names.false_stems(free, classes, layout.sep)
         formula = syntax.parse(text, names, [*reserved, *parts_of_stems, *false_stems])
     parts = _name_parts(formula, layout)
     context = _read_context(formula.parts, names, scope, len(frame))
@@ -279,6 +296,22 @@ def _read_weights(rows: Rows, given: Any) -> tuple[str, Array]:
     return name, rows.per_case(columns.counts_of(series, name), name)
 
 
+def _read_persons(rows: Rows, given: Any) -> Persons | None:
+    if given is None:
+        return None
+    if rows.layout.panel:
+        return Persons.read(
+            [persons.column_or_level(rows.frame, x) for x in rows.layout.panel], rows
+        )
+    if np.isscalar(given) or isinstance(given, Mapping | set):
+        raise DataError(
+            "panel must be the name of a column, a list of names, or one value for each row, not "
+            f"{type(given).__name__}."
+        )
+    series = _aligned(given, rows.frame, "panel")
+    return Persons.read([series.rename("panel" if series.name is None else str(series.name))], rows)
+
+
 def _complete_cases(draft: _Draft, options: Options) -> tuple[Array | slice, Array, int]:
     """The positions and weights of the cases to fit, and how many were incomplete."""
     checks.one_of("missing", options.missing, ("drop", "raise"))
@@ -309,6 +342,7 @@ def _complete_cases(draft: _Draft, options: Options) -> tuple[Array | slice, Arr
 
 
 def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Options) -> ChoiceData:
+    everyone = _read_persons(draft.rows, options.panel)
     kept, weights, dropped = _complete_cases(draft, options)
     table, layout = draft.table.take(kept), draft.rows.layout
     classes = tuple(columns.plain_label(label) for label in draft.rows.classes)
@@ -333,7 +367,7 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
         )
     data = ChoiceData(
         formula, draft.response, layout, variables, encoder, table, design, coefficients,
-        choice, weights, dropped,
+        choice, weights, dropped, persons=everyone and everyone.take(kept),
     )  # fmt: skip
     value_labels.warn_of_codes(data, frames.Origin.of(draft.rows.frame).value_labels)
     return data
