@@ -136,6 +136,21 @@ def plain_sum(text: str) -> tuple[bool, list[str]] | None:
     return None if text.endswith(("+", "-")) else (intercept, list(dict.fromkeys(names)))
 
 
+def term_variables(term: str, variables: Collection[str]) -> set[str]:
+    """The variables of a term, from its name."""
+    if term in variables:
+        return {term}
+    found = set(term.split(":"))
+    for piece in split(term, ":"):
+        stem = piece.split("[")[0]
+        if stem in variables:
+            found.add(stem)
+        else:  # What follows a call in square brackets is a level, not a name.
+            call = piece.rpartition(")[")[0] if piece.endswith("]") else ""
+            found.update(use.name for use in uses(call or piece))
+    return {name for name in found if name in variables}
+
+
 def declared_factors(texts: Collection[str]) -> set[str]:
     """The columns that stand alone as the first argument of C()."""
     pattern = re.compile(r"\bC\(\s*(?:`([^`]*)`|(\w+))\s*[,)]")

@@ -1,6 +1,6 @@
 """The rows of a table of willingness to pay: which change in utility meets which price slope."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ class Tradeoffs:
         self.known = table_variables.variables_of(data)
         self.attribute_terms = [*self.layout.shared_terms, *self.layout.specific_terms]
         self.held = {
-            term: _variables_in(term, data.variables)
+            term: syntax.term_variables(term, data.variables)
             for term in (*self.layout.case_terms, *self.attribute_terms)
         }
         self.variable = self.known.get(price) if isinstance(price, str) else None
@@ -197,18 +197,3 @@ class Tradeoffs:
 
 def _coefficients(at: list[int]) -> Linear:
     return Linear(np.array(at, int), np.ones((1, len(at))))
-
-
-def _variables_in(term: str, variables: Collection[str]) -> set[str]:
-    """The variables of a term, from its name."""
-    if term in variables:
-        return {term}
-    found = set(term.split(":"))
-    for piece in syntax.split(term, ":"):
-        stem = piece.split("[")[0]
-        if stem in variables:
-            found.add(stem)
-        else:  # What follows a call in square brackets is a level, not a name.
-            call = piece.rpartition(")[")[0] if piece.endswith("]") else ""
-            found.update(use.name for use in syntax.uses(call or piece))
-    return {name for name in found if name in variables}
