@@ -73,3 +73,17 @@ def within_case_deviations(attributes: Array, offered: Array) -> Array:
     share = offered / offered.sum(axis=1, keepdims=True)
     mean = np.einsum("nl,nlk->nk", share, attributes)
     return (attributes - mean[:, None]) * offered[:, :, None]
+
+
+def within_case_sd(attributes: Array, offered: Array, weights: Array) -> Array:
+    """The spread of (n, L, k) attributes over the alternatives of a case."""
+    squares = (within_case_deviations(attributes, offered) ** 2).sum(axis=1)
+    return np.sqrt(np.average(squares / offered.sum(axis=1)[:, None], axis=0, weights=weights))
+
+
+def offered_stats(
+    attributes: Array, offered: Array, weights: Array, alternative: int
+) -> ColumnStats:
+    """Of one alternative's attributes, over the cases that have it on offer."""
+    cases = offered[:, alternative] if offered[:, alternative].any() else slice(None)
+    return column_stats(attributes[cases, alternative], weights[cases])

@@ -15,6 +15,15 @@ SHARED = "(all)"
 
 
 @dataclass(frozen=True)
+class RandomTerms:
+    """The r coefficients that are normal across persons."""
+
+    at: Array  # (r,) positions in β, ascending
+    groups: Array  # (r,) two coefficients are correlated if theirs are equal
+    units: Array  # (r,) the spread of each one's term, so that SD × unit is free of units
+
+
+@dataclass(frozen=True)
 class Coefficients:
     """The names and order of the coefficients: class by class, then the shared ones."""
 
@@ -23,6 +32,7 @@ class Coefficients:
     case_terms: Sequence[str]
     shared_terms: Sequence[str] = ()
     specific_terms: Sequence[str] = ()
+    random: RandomTerms | None = None
 
     def __post_init__(self) -> None:
         names = pd.Index([*self.case_terms, *self.specific_terms])

@@ -15,6 +15,7 @@ from mnpbridge.data import (
     columns,
     frames,
     persons,
+    random_terms,
     response,
     syntax,
     terms,
@@ -41,6 +42,8 @@ class Options:
     freq_weights: Any = None
     missing: str = "drop"
     panel: Any = None
+    random: Any = None
+    random_cov: str = "diagonal"
 
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> "Options":
@@ -369,6 +372,8 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
         formula, draft.response, layout, variables, encoder, table, design, coefficients,
         choice, weights, dropped, persons=everyone and everyone.take(kept),
     )  # fmt: skip
+    if random := random_terms.read(options.random, options.random_cov, data):
+        data = replace(data, coefficients=replace(coefficients, random=random))
     value_labels.warn_of_codes(data, frames.Origin.of(draft.rows.frame).value_labels)
     return data
 

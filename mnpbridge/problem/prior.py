@@ -14,7 +14,7 @@ from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggest
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.collinear import intercept_and_idle
-from mnpbridge.data.column_stats import column_stats, units, within_case_deviations
+from mnpbridge.data.column_stats import offered_stats, units, within_case_deviations, within_case_sd
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.r_objects import coefficients_from_r
 from mnpbridge.numerics import covariances
@@ -61,6 +61,19 @@ def read(prior: Any, data: ChoiceData) -> tuple[Basis, str]:
     return basis, f"N(0, {prior:g}^2)"
 
 
+def random_scale(prior: Any, layout: Coefficients) -> Array | None:
+    """The scales of the half-normal priors of the SDs across persons, in the user's units."""
+    if layout.random is None:
+        return None
+    if isinstance(prior, str):
+        raise DataError(
+            f"prior={prior!r} does not work with random coefficients. Give a number or a Prior, "
+            "or keep the default."
+        )
+    spread = layout.random.units
+    return np.full(len(spread), float(prior)) if checks.is_number(prior) else DEFAULT_SCALE / spread
+
+
 def default_basis(data: ChoiceData) -> Basis:
     """Independent N(0, 2.5²/2) for all L classes, on centred terms of unit SD."""
     layout, design, sd_each = data.coefficients, data.design, DEFAULT_SCALE / math.sqrt(2)
@@ -75,9 +88,7 @@ def default_basis(data: ChoiceData) -> Basis:
     offered = design.offered()
     shared_scale = np.zeros(0)
     if layout.shared_terms:
-        squares = (within_case_deviations(design.shared, offered) ** 2).sum(axis=1)
-        variance = np.average(squares / offered.sum(axis=1)[:, None], axis=0, weights=data.weights)
-        shared_scale = sd_each / np.sqrt(variance)
+        shared_scale = sd_each / within_case_sd(design.shared, offered, data.weights)
     if not layout.specific_terms:
         return Basis(np.zeros(layout.size), case, _dense(layout.shared_at, _diagonal(shared_scale)))
 
@@ -87,8 +98,7 @@ def default_basis(data: ChoiceData) -> Basis:
         full[np.ix_(case.at.ravel(), case.at.ravel())] = sparse.kron(mix, case.root).toarray()
     full[layout.shared_at, layout.shared_at] = shared_scale
     for alternative, at in enumerate(layout.specific_at):
-        cases = offered[:, alternative] if offered[:, alternative].any() else slice(None)
-        centre, width, _, _ = column_stats(design.specific[cases, alternative], data.weights[cases])
+        centre, width, _, _ = offered_stats(design.specific, offered, data.weights, alternative)
         scale = sd_each / units(centre, width, centred=bool(len(intercept)))
         full[at, at] = scale
         gain = (layout.others == alternative).astype(float) - (alternative == layout.base)

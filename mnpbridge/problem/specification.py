@@ -1,6 +1,6 @@
 """Data, prior and error covariance together: a model, without its interface."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,6 +34,8 @@ class Specification:
     error_cov: Array
     estimates_cov: bool
     prior_label: str
+    #: (r,) the scales of the half-normal priors of the SDs across persons, in the user's units.
+    random_scale: Array | None = None
 
     @cached_property
     def contrasts(self) -> Contrasts:
@@ -56,7 +58,7 @@ class Specification:
         if self.estimates_cov:
             self._require_all_pairs()
         basis = default_basis(self.data).rotated_for(self.data)
-        return Specification(self.data, basis, self.error_cov, self.estimates_cov, "none")
+        return replace(self, basis=basis, prior_label="none")
 
     def _require_unique_maximum(self) -> None:
         """The solver would refuse as well, but it knows no names."""
