@@ -11,6 +11,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.data import collinear
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.orthant import batch
+from mnpbridge.problem import identification
 from mnpbridge.problem.basis import Basis
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.dual import Problem
@@ -57,8 +58,14 @@ class Specification:
         self._require_unique_maximum()
         if self.estimates_cov:
             self._require_all_pairs()
+        if self._random_fault:
+            raise DataError(f"The likelihood has no unique maximum. {self._random_fault}")
         basis = default_basis(self.data).rotated_for(self.data)
         return replace(self, basis=basis, prior_label="none")
+
+    @cached_property
+    def _random_fault(self) -> str:
+        return identification.fault(self.data, self.error_cov, self.estimates_cov)
 
     def _require_unique_maximum(self) -> None:
         """The solver would refuse as well, but it knows no names."""
@@ -123,6 +130,8 @@ class Specification:
                 "identified and its estimate rests on the prior. Consider a known covariance.",
                 DataWarning,
             )
+        if self._random_fault:
+            warn(f"{self._random_fault} As it is, the estimates rest on the prior.", DataWarning)
         # With as many coefficients as constraints, separation is no news.
         is_small = layout.size <= min(_MOST_CHECKED_FOR_SEPARATION, problem.constraints - 1)
         if is_small and separating_direction(problem) is not None:
