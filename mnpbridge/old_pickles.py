@@ -27,7 +27,7 @@ class _Retired:
 class _Estimates(_Retired):
     def __setstate__(self, state: dict[str, Any]) -> None:
         saved = state | {"posterior": vars(state["posterior"])}
-        self._become(document.unpack_fit(saved, state["spec"]))
+        self._become(document.unpack_fit(document.migrated(saved), state["spec"]))
 
 
 class _Prediction(_Retired):

@@ -48,6 +48,7 @@ class MNProbitResults(tables.Displayable):
         return saved | {"model": self.model, "as_model": self._estimates.spec is self.model._spec}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = document.migrated(state)
         self.model, self.backend = state["model"], state["backend"]
         spec = self.model._spec
         spec = spec if state["as_model"] else document.unpack_spec(state, spec.data)

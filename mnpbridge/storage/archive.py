@@ -15,7 +15,7 @@ from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 
 FORMAT = "mnpbridge.results"
-VERSION = 1
+VERSION = 2
 HEADER = {"format": FORMAT, "version": VERSION}
 _DOCUMENT = "fit.json"
 
@@ -85,7 +85,7 @@ def require_known(document: object, path: str | os.PathLike[str]) -> None:
     """Raise unless this release reads the document's format and version."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise damaged(path, "it has another format")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise DataError(
             f"{os.fspath(path)!r} has format version {document.get('version')}, and this mnpbridge "
             f"reads up to version {VERSION}. Upgrade mnpbridge."

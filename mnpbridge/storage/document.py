@@ -1,6 +1,7 @@
 """What a saved fit holds. docs/saved-format.md describes it."""
 
 import dataclasses
+import datetime
 import os
 import sys
 from collections.abc import Mapping
@@ -15,9 +16,10 @@ from mnpbridge.core.types import Array
 from mnpbridge.data import syntax
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.columns import Column, label_index, plain_label
-from mnpbridge.data.design import Coefficients, Design
+from mnpbridge.data.design import Coefficients, Design, RandomTerms
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
+from mnpbridge.data.persons import Persons
 from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.inference import ep, exact
 from mnpbridge.inference.ep.skewed import SkewedEP
@@ -30,12 +32,18 @@ from mnpbridge.problem.basis import Basis, PriorBlock
 from mnpbridge.problem.specification import Specification
 from mnpbridge.storage import archive
 
-# Every posterior is saved with all of these. Those that its kind lacks are null.
-_POSTERIOR = (
-    "method", "mean", "cov", "converged", "diagnostics", "doubts", "failure", "draws", "chains",
-    "locations", "response_cov", "error_covs", "joint_root", "log_evidence", "evidence_method",
-    "log_loo",
-)  # fmt: skip
+#: The classes of posterior by the tags under which they are saved. A tag never changes.
+KINDS: dict[str, type[Posterior]] = {
+    "draws": Draws,
+    "exact_draws": exact.ExactDraws,
+    "chains": Chains,
+    "joint_chains": JointChains,
+    "ep": ep.EPGaussian,
+    "skewed_ep": SkewedEP,
+    "pfm": Variational,
+    "mle": MaximumLikelihood,
+    "joint_mle": JointMaximumLikelihood,
+}
 
 
 def save(path: str | os.PathLike[str], estimates: Estimates, backend: str) -> None:
@@ -47,32 +55,57 @@ def load(path: str | os.PathLike[str], scope: Mapping[str, Any]) -> tuple[Estima
     """Read a fit. `scope` supplies the functions that its formula calls."""
     saved = archive.read(path)
     try:
+        saved = migrated(saved)
         spec = unpack_spec(saved, unpack_data(saved["data"], scope))
         return unpack_fit(saved, spec), saved["backend"]
     except (KeyError, TypeError, ValueError) as error:
         raise archive.damaged(path, repr(error)) from None
 
 
+def migrated(saved: dict[str, Any]) -> dict[str, Any]:
+    """A document in today's version. The pickle of a model or a fit holds only part of one."""
+    if saved.get("version", 1) > 1:  # The pickles of fits name no version before the second.
+        return saved
+    saved = saved | {"version": 2, "random_scale": None}
+    if data := saved.get("data"):
+        layout, terms = data["layout"] | {"panel": []}, data["coefficients"] | {"random": None}
+        saved["data"] = data | {"layout": layout, "coefficients": terms, "persons": None}
+    if found := saved.get("posterior"):
+        joint = "joint_" * (found["error_covs"] is not None)
+        tags = {
+            "exact": "draws" if found["log_evidence"] is None else "exact_draws",
+            "ep": "skewed_ep" if "skewness" in found["diagnostics"] else "ep",
+            "pfm": "pfm",
+            "mle": f"{joint}mle",
+        }
+        saved["kind"] = f"{joint}chains" if found["chains"] else tags[found["method"]]
+    return saved
+
+
 def pack_spec(spec: Specification) -> dict[str, Any]:
     """The prior and the errors."""
     blocks = {"case": _pack_block(spec.basis.case), "rest": _pack_block(spec.basis.rest)}
     prior = {"label": spec.prior_label, "mean": spec.basis.mean, **blocks}
-    return {"prior": prior, "error_cov": spec.error_cov, "estimates_cov": spec.estimates_cov}
+    errors = {"error_cov": spec.error_cov, "estimates_cov": spec.estimates_cov}
+    return {"prior": prior, "random_scale": spec.random_scale, **errors}
 
 
 def unpack_spec(saved: dict[str, Any], data: ChoiceData) -> Specification:
     """The model of these data."""
     prior = saved["prior"]
     basis = Basis(prior["mean"], _unpack_block(prior["case"]), _unpack_block(prior["rest"]))
-    return Specification(data, basis, saved["error_cov"], saved["estimates_cov"], prior["label"])
+    errors = saved["error_cov"], saved["estimates_cov"]
+    return Specification(data, basis, *errors, prior["label"], saved["random_scale"])
 
 
 def pack_fit(estimates: Estimates, backend: str) -> dict[str, Any]:
     """All but the data."""
     posterior = estimates.posterior
-    members = {name: getattr(posterior, name, None) for name in _POSTERIOR}
+    tag = {kind: tag for tag, kind in KINDS.items()}[type(posterior)]
+    members = {name: getattr(posterior, name) for name in _saved_fields(type(posterior))}
     rest = {"key": posterior.key, "draws": posterior.count, "scale": estimates.scale}
-    return {**pack_spec(estimates.spec), "posterior": members, **rest, "backend": backend}
+    fit = {"kind": tag, "posterior": members, **rest, "backend": backend}
+    return {**archive.HEADER, **pack_spec(estimates.spec), **fit}
 
 
 def unpack_fit(saved: dict[str, Any], spec: Specification) -> Estimates:
@@ -81,24 +114,16 @@ def unpack_fit(saved: dict[str, Any], spec: Specification) -> Estimates:
     diagnostics = {
         k: tuple(v) if isinstance(v, list) else v for k, v in found["diagnostics"].items()
     }
-    kind = _kind(found)
-    members = {name: found[name] for name in _POSTERIOR if name in kind.__dataclass_fields__}
+    kind = KINDS[saved["kind"]]
+    members = {name: found[name] for name in _saved_fields(kind)}
     members |= {"doubts": tuple(found["doubts"]), "diagnostics": diagnostics}
     posterior = kind(problem=spec.problem, key=saved["key"], count=saved["draws"], **members)
     return Estimates.of(spec, posterior, saved["scale"] and tuple(saved["scale"]))
 
 
-def _kind(found: dict[str, Any]) -> type[Posterior]:
-    is_joint = found["error_covs"] is not None
-    if found["chains"]:
-        return JointChains if is_joint else Chains
-    kinds: dict[str, type[Posterior]] = {
-        "exact": Draws if found["log_evidence"] is None else exact.ExactDraws,
-        "ep": SkewedEP if "skewness" in found["diagnostics"] else ep.EPGaussian,
-        "pfm": Variational,
-        "mle": JointMaximumLikelihood if is_joint else MaximumLikelihood,
-    }
-    return kinds[found["method"]]
+def _saved_fields(kind: type[Posterior]) -> list[str]:
+    names = (field.name for field in dataclasses.fields(kind))
+    return [name for name in names if name not in ("problem", "key", "count")]
 
 
 def _fields(record: Any) -> dict[str, Any]:
@@ -122,9 +147,9 @@ def pack_context(context: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:
-    """The table's columns, the formula and the design."""
+    """The table's columns, the formula and the design; on request without any pandas index."""
     context, table = pack_context(data.encoder.context), data.table
-    levels = [table.index.get_level_values(i) for i in range(table.index.nlevels * with_index)]
+    persons, random = data.persons, data.coefficients.random
     return {
         "formula": data.formula,
         "response": data.response,
@@ -143,9 +168,13 @@ def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:
             place: np.array([_numbers(column) for column in getattr(table, place).values()])
             for place in ("covariates", "attributes")
         },
-        "index": [_pack_level(level) for level in levels],
+        "index": _pack_index(table.index) if with_index else [],
+        "persons": persons and {
+            "name": persons.name, "codes": persons.codes,
+            "labels": _pack_index(persons.labels) if with_index else [],
+        },
         "design": _fields(data.design),
-        "coefficients": _fields(data.coefficients),
+        "coefficients": _fields(data.coefficients) | {"random": random and _fields(random)},
         "choice": data.choice,
         "weights": data.weights,
         "dropped": data.dropped,
@@ -153,9 +182,12 @@ def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:
 
 
 def unpack_data(
-    saved: dict[str, Any], scope: Mapping[str, Any], index: pd.Index | None = None
+    saved: dict[str, Any],
+    scope: Mapping[str, Any],
+    index: pd.Index | None = None,
+    person_labels: pd.Index | None = None,
 ) -> ChoiceData:
-    """`scope` supplies the functions that the formula calls."""
+    """`scope` supplies the functions that the formula calls. A pickle brings its own indexes."""
     variables: dict[str, ColumnKind] = {}
     columns: dict[str, dict[str, Column]] = {"covariates": {}, "attributes": {}}
     for each in saved["variables"]:
@@ -166,8 +198,10 @@ def unpack_data(
             values = pd.Categorical.from_codes(values.astype(int), label_index(variable.levels))
         columns[place][each["name"]] = values
     if index is None:
-        levels = [_unpack_level(level) for level in saved["index"]]
-        index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        index = _unpack_index(saved["index"])
+    if persons := saved["persons"]:
+        labels = _unpack_index(persons["labels"]) if person_labels is None else person_labels
+        persons = Persons(persons["name"], labels, persons["codes"])
     design = Design(**saved["design"])
     table = Table(index, columns["covariates"], columns["attributes"], design.offered())
     # Loading imports nothing: a module is used only if this process has it already.
@@ -176,9 +210,12 @@ def unpack_data(
     booleans = tuple(name for name, variable in variables.items() if variable.kind == "boolean")
     encoder = Encoder(tuple(saved["parts"]), booleans, own | modules | dict(saved["values"]))
     coefficients = saved["coefficients"] | {"classes": tuple(saved["coefficients"]["classes"])}
+    coefficients["random"] = coefficients["random"] and RandomTerms(**coefficients["random"])
+    layout = Layout(**saved["layout"] | {"panel": tuple(saved["layout"]["panel"])})
     return ChoiceData(
-        saved["formula"], saved["response"], Layout(**saved["layout"]), variables, encoder, table,
-        design, Coefficients(**coefficients), saved["choice"], saved["weights"], saved["dropped"],
+        saved["formula"], saved["response"], layout, variables, encoder, table, design,
+        Coefficients(**coefficients), saved["choice"], saved["weights"], saved["dropped"],
+        persons=persons,
     )  # fmt: skip
 
 
@@ -197,6 +234,15 @@ def _is_plain(value: object) -> bool:
     return value is None or isinstance(value, str | int | float)
 
 
+def _pack_index(index: pd.Index) -> list[dict[str, Any]]:
+    return [_pack_level(index.get_level_values(i)) for i in range(index.nlevels)]
+
+
+def _unpack_index(saved: list[dict[str, Any]]) -> pd.Index:
+    levels = [_unpack_level(level) for level in saved]
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
 def _pack_level(level: pd.Index) -> dict[str, Any]:
     name = None if level.name is None else plain_label(level.name)
     if isinstance(level, pd.PeriodIndex):
@@ -205,9 +251,13 @@ def _pack_level(level: pd.Index) -> dict[str, Any]:
         return {"name": name, "zone": str(level.tz), "values": level.tz_convert(None).to_numpy()}
     if isinstance(level.dtype, np.dtype) and level.dtype.kind != "O":
         return {"name": name, "values": level.to_numpy()}
+    if all(type(label) is datetime.date for label in level):
+        return {"name": name, "days": [label.isoformat() for label in level]}
     return {"name": name, "values": [None if x is None else plain_label(x) for x in level]}
 
 
 def _unpack_level(saved: dict[str, Any]) -> pd.Index:
+    if "days" in saved:
+        return pd.Index(list(map(datetime.date.fromisoformat, saved["days"])), name=saved["name"])
     level: Any = pd.Index(saved["values"], dtype=saved.get("dtype"), name=saved["name"])
     return level.tz_localize("UTC").tz_convert(saved["zone"]) if "zone" in saved else level

@@ -84,4 +84,4 @@ def test_predictions_share_the_data_of_their_fit():
 def test_a_pickle_of_a_newer_format_is_refused():
     rebuild, (kind, saved), _ = mnp.MNProbit.from_formula("y ~ x", simulate.cases(60)).__reduce__()
     with pytest.raises(mnp.DataError, match="Upgrade mnpbridge"):
-        rebuild(kind, saved | {"version": 2})
+        rebuild(kind, saved | {"version": 3})

@@ -15,7 +15,8 @@ from references import ignoring
 
 import mnpbridge as mnp
 from mnpbridge.posteriors.base import Posterior
-from mnpbridge.storage import archive
+from mnpbridge.posteriors.gaussian import Gaussian
+from mnpbridge.storage import archive, document
 
 
 def outputs(results, new):
@@ -108,8 +109,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path, results):
         with pytest.raises(mnp.DataError, match="truncated, damaged or not a saved fit"):
             mnp.load(other)
     with zipfile.ZipFile(other, "w") as file:
-        file.writestr("fit.json", json.dumps({"format": "mnpbridge.results", "version": 2}))
-    with pytest.raises(mnp.DataError, match="format version 2.*Upgrade"):
+        file.writestr("fit.json", json.dumps({"format": "mnpbridge.results", "version": 3}))
+    with pytest.raises(mnp.DataError, match="format version 3.*Upgrade"):
         mnp.load(other)
 
 
@@ -130,7 +131,9 @@ def test_every_member_of_every_posterior_is_saved(tmp_path, results):
     def kinds(parent):
         return [parent, *(kind for child in parent.__subclasses__() for kind in kinds(child))]
 
-    members = {name for kind in kinds(Posterior) for name in kind.__dataclass_fields__}
+    # Two classes are only the parents of others.
+    assert set(kinds(Posterior)) - {Posterior, Gaussian} == set(document.KINDS.values())
+    members = set(type(results._estimates.posterior).__dataclass_fields__)
     results.save(tmp_path / "fit")
     written = archive.read(tmp_path / "fit")["posterior"]
     assert members - {"problem", "key", "count"} == set(written)
