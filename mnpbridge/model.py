@@ -20,7 +20,7 @@ from mnpbridge.data import reading
 from mnpbridge.data.audit import audit
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.layouts import Layout
-from mnpbridge.inference import evidence, methods
+from mnpbridge.inference import evidence, methods, sandwich
 from mnpbridge.inference.run import Run
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.problem import error_cov as error_covs
@@ -229,10 +229,14 @@ class MNProbit:
         "mle" : maximum likelihood, ignoring the prior; tol, maxiter.
         "auto" : an accurate one that the problem can afford.
 
+        With `panel` and no `random`, "ep", "mle" and "auto" cluster their standard errors by
+        person, unless cov_type="nonrobust".
+
         The same `seed` gives the same result, whatever the number of threads.
         """
         engine, rng = backends.resolve(backend), checks.generator(seed)
-        solve = methods.choose(method, self._spec.estimates_cov, engine, options)
+        clustering = sandwich.Clustering.of(self._spec.clusters, method, options)
+        solve = clustering.solver(methods.choose(method, self._spec.estimates_cov, engine, options))
         checks.one_of("progress", progress, ("auto", True, False))
         draws = checks.whole_number("draws", draws, least=checks.MIN_DRAWS)
         spec = self._spec.without_prior() if method == "mle" else self._spec
@@ -243,6 +247,7 @@ class MNProbit:
         with progress_bars.showing(progress):
             posterior = solve(spec.problem, Run(draws, rng, engine), **options)
             estimates = Estimates.of(spec, replace(posterior, key=key, count=draws)).assessed()
+            estimates = clustering.applied(estimates)
         if estimates.posterior.failure:
             warn(estimates.posterior.failure, ConvergenceWarning)
         for doubt in estimates.posterior.doubts:

@@ -53,6 +53,12 @@ class Specification:
             data.design, data.coefficients, self.contrasts, self.error_cov, data.weights
         )
 
+    @property
+    def clusters(self) -> Array | None:
+        """Each case's person, if there are persons and the model itself ignores them."""
+        persons = self.data.persons
+        return None if persons is None or self.data.coefficients.random else persons.codes
+
     def without_prior(self) -> "Specification":
         """For maximum likelihood. The default prior's basis only makes the problem well scaled."""
         self._require_unique_maximum()
