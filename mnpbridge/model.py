@@ -33,7 +33,10 @@ from mnpbridge.storage import document, pickles
 from mnpbridge.sun import SUN
 from mnpbridge.threads.parallel import serial_blas
 
-_OPTIONS = ("base", "freq_weights", "missing", "prior", "error_cov", "available", "panel")
+_OPTIONS = (
+    "base", "freq_weights", "missing", "prior", "error_cov", "available", "panel", "random",
+    "random_cov",
+)  # fmt: skip
 
 
 class MNProbit:
@@ -49,6 +52,8 @@ class MNProbit:
     freq_weights : counts of the cases, as a column name or an array.
     missing : "drop" or "raise".
     panel : who made each choice, as the names of columns or of levels of the index, or an array.
+    random : the terms or variables whose coefficients are normal across persons.
+    random_cov : "diagonal", or "full" to correlate them all.
 
     >>> import statsmodels.api as sm
     >>> grades = sm.datasets.spector.load_pandas().data
@@ -145,7 +150,8 @@ class MNProbit:
         basis, label = priors.read(self._stated.prior, data)
         # With two classes the normalisation leaves nothing of Ω to estimate.
         estimates_cov = is_full and len(omega) > 1
-        spec = Specification(data, basis.rotated_for(data), omega, estimates_cov, label)
+        scale = priors.random_scale(prior, layout)
+        spec = Specification(data, basis.rotated_for(data), omega, estimates_cov, label, scale)
         spec.warn_of_weak_data()
         if isinstance(prior, str):
             if estimates_cov:
@@ -292,6 +298,6 @@ def _data_options(options: Mapping[str, Any]) -> reading.Options:
         raise DataError("available= needs data with alternatives: use from_long or from_wide.")
     if unknown := [name for name in options if name not in _OPTIONS]:
         raise UnknownOptionError(
-            f"There is no option {listing(unknown)}. Valid options: {listing(_OPTIONS)}."
+            f"There is no option {listing(unknown)}. Valid options: {listing(_OPTIONS, 20)}."
         )
     return reading.Options.among(options)

@@ -360,8 +360,9 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
     response.require_classes(classes, layout.alt or draft.response)
     response.require_available(choice, table.available, table.index, classes)
     table, variables = _fix_levels(table, encoder.booleans)
-    design, names = encoder.learn(table)
-    coefficients = Coefficients(classes, response.find_base(options.base, classes), *names)
+    design, (case, shared, specific) = encoder.learn(table)
+    base = response.find_base(options.base, classes)
+    coefficients = Coefficients(classes, base, case, shared, specific)
     if coefficients.size == 0:
         raise DataError("The model has no terms. Give it an intercept or a covariate.")
     if coefficients.size > checks.MAX_COEFFICIENTS:
