@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,10 @@ def validate(
         raise ValueError("validate compares Python with R: backend must be 'r' or an RBackend.")
     if model._spec.estimates_cov:
         raise ValueError("validate needs a known error_cov: R has no side for error_cov='full'.")
+    if model._spec.clusters is not None:  # R's side has the posterior, which no sandwich matches.
+        spec, stated = model._spec, model._stated
+        model = MNProbit._of(replace(spec, data=replace(spec.data, persons=None)))
+        model._stated = stated
     sides = Sides(r, checks.generator(seed))
     sections: list[Section] = []
     with silenced(*_JUDGED):
