@@ -70,7 +70,8 @@ def unidentified(
     triangle, count = np.zeros((point.size, point.size)), _FIRST_CASES
     while True:
         for cases in point.chunks(suspects[:count], point.size):
-            triangle = np.linalg.qr(np.vstack([triangle, point.jacobian(cases)]), mode="r")
+            rows = np.vstack([triangle, point.jacobian(cases)])
+            triangle = np.asarray(np.linalg.qr(rows, mode="r"))
         _, values, vectors = np.linalg.svd(triangle)
         null = vectors[values < _NULL]
         if not len(null) or not (found := point.culprits(null)).any():
@@ -239,7 +240,8 @@ def _sandwich(outer: Array, middle: Array) -> Array:
 
 def _by_entry(gradient: Array, entries: tuple[Array, ...]) -> Array:
     """An entry off the diagonal stands in two places."""
-    return gradient[:, *entries] * np.where(entries[0] == entries[1], 1, 2)
+    left, right = entries
+    return gradient[:, left, right] * np.where(left == right, 1, 2)
 
 
 def _symmetric(values: Array, entries: tuple[Array, ...], dim: int) -> Array:
