@@ -143,6 +143,11 @@ class Design:
 
     def differences(self, layout: Coefficients, positions: Array) -> Array:
         """(n, J, len(positions)): how these coefficients enter the differences from the base."""
+        rows = self.columns(layout, positions)
+        return rows[:, layout.others] - rows[:, [layout.base]]
+
+    def columns(self, layout: Coefficients, positions: Array) -> Array:
+        """(n, L, len(positions)): how they enter the utilities."""
         column = np.full(layout.size, -1)
         column[positions] = np.arange(len(positions))
         rows = np.zeros((*self.shared.shape[:2], len(positions)))
@@ -156,4 +161,4 @@ class Design:
         for alternative in range(len(layout.classes)):
             put(alternative, layout.shared_at, self.shared[:, alternative])
             put(alternative, layout.specific_at[alternative], self.specific[:, alternative])
-        return rows[:, layout.others] - rows[:, [layout.base]]
+        return rows

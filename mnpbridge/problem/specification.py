@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, DataWarning, listing, warn
@@ -15,6 +16,7 @@ from mnpbridge.problem import identification
 from mnpbridge.problem.basis import Basis
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.dual import Problem
+from mnpbridge.problem.panel import Panel
 from mnpbridge.problem.prior import default_basis
 from mnpbridge.problem.separation import separating_direction
 from mnpbridge.sun import SUN
@@ -52,6 +54,48 @@ class Specification:
         return self.basis.problem(
             data.design, data.coefficients, self.contrasts, self.error_cov, data.weights
         )
+
+    @cached_property
+    def panel(self) -> Panel:
+        """What the solvers for random coefficients are given. A weight repeats its case.
+
+        The repeats are the same person's; without persons, each is a person.
+        """
+        data, problem, random = self.data, self.problem, self.data.coefficients.random
+        assert random is not None and self.random_scale is not None
+        terms = data.design.differences(data.coefficients, random.at) / random.units
+        total, counts = int(data.weights.sum()), data.weights.astype(int)
+        cells = total * problem.dim * (problem.size + len(random.at))
+        checks.require_memory(3 * cells, f"Repeating the rows to {total:,} cases", "Use fewer.")
+        order, starts = np.arange(len(counts)), np.arange(total + 1)
+        if data.persons is not None:
+            order = np.argsort(data.persons.codes, kind="stable")
+            starts = np.append(0, np.bincount(data.persons.codes, counts).cumsum()).astype(int)
+        if not np.array_equal(cases := np.repeat(order, counts[order]), np.arange(len(counts))):
+            problem, terms = replace(problem.take(cases), weights=np.ones(total)), terms[cases]
+        moves = self.basis.linear(np.eye(problem.size))[:, random.at] * random.units
+        return Panel(
+            problem, terms, starts, random.groups, self.random_scale * random.units, random.units,
+            moves.T.copy(), self.estimates_cov,
+        )  # fmt: skip
+
+    @property
+    def person_labels(self) -> pd.Index:
+        """Those of the persons; without any, those of the cases."""
+        persons = self.data.persons
+        return (self.data.table.index if persons is None else persons.labels).copy()
+
+    @property
+    def first_persons(self) -> Array:
+        """For each of those labels, the first person of `panel` that has it."""
+        if self.data.persons is not None:
+            return np.arange(len(self.data.persons.labels))
+        return (np.cumsum(self.data.weights) - self.data.weights).astype(int)
+
+    def at(self, beta: Array, error_cov: Array) -> "Specification":
+        """The model in which θ = 0 stands for these coefficients, and Ω is known."""
+        basis = replace(self.basis, mean=beta)
+        return replace(self, basis=basis, error_cov=error_cov, estimates_cov=False)
 
     @property
     def clusters(self) -> Array | None:
