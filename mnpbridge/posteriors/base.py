@@ -60,6 +60,10 @@ class Posterior(ABC):
         rows = np.arange(count) * len(self.held) // count
         return Cloud(basis.draws(self.held[rows], self._rng(3)), self._error_covs(rows))
 
+    def mean_cloud(self, basis: Basis) -> Cloud | None:
+        """Fewer values than `cloud` has, if there are such that give a mean as well."""
+        return None
+
     def fine_cloud(self, basis: Basis) -> Cloud | None:
         """More values than `cloud` has, for what rests on the tails; if more are to be had."""
         return None

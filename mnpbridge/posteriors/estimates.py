@@ -5,9 +5,11 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from mnpbridge.core import checks
 from mnpbridge.core.types import Array
+from mnpbridge.data.design import RandomTerms
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.parameter_cloud import Cloud, Scale, Spread
 from mnpbridge.problem.specification import Specification
@@ -24,6 +26,8 @@ class Estimates:
     @staticmethod
     def of(spec: Specification, posterior: Posterior, scale: Scale = None) -> "Estimates":
         """Of the class that suits the model."""
+        if spec.data.coefficients.random:
+            return MixedEstimates(spec, posterior, scale)
         return (JointEstimates if spec.estimates_cov else Estimates)(spec, posterior, scale)
 
     def assessed(self) -> Self:
@@ -46,6 +50,11 @@ class Estimates:
     def cloud(self) -> Cloud:
         """For probabilities and effects, which do not depend on the scale."""
         return self.posterior.cloud(self.spec.basis)
+
+    @cached_property
+    def mean_cloud(self) -> Cloud:
+        """Likewise, for their means alone."""
+        return self.posterior.mean_cloud(self.spec.basis) or self.cloud
 
     @cached_property
     def fine_cloud(self) -> Cloud | None:
@@ -125,6 +134,73 @@ class JointEstimates(Estimates):
         """Of the coefficients, and of the entries of Ω that vary."""
         if self.chain_table is None:
             return None
-        entries = self.summary_cloud.error_covs[:, *np.tril_indices(len(self.error_cov))]
-        varying = entries[:, np.ptp(entries, axis=0) > 1e-12]
+        entries = self._covariance_entries()
+        varying = entries[:, np.ptp(entries, axis=0) > 1e-12 * np.abs(entries).max(axis=0)]
         return np.hstack([self.chain_table, self.posterior.diagnose(varying)])  # type: ignore[list-item]
+
+    def _covariance_entries(self) -> Array:
+        return self.summary_cloud.error_covs[:, *np.tril_indices(len(self.error_cov))]
+
+
+class MixedEstimates(JointEstimates):
+    """With random coefficients, whose means are `mean`. Ω may be known or estimated."""
+
+    @property
+    def random(self) -> RandomTerms:
+        """Which they are."""
+        random = self.spec.data.coefficients.random
+        assert random is not None
+        return random
+
+    @property
+    def random_index(self) -> pd.MultiIndex:
+        """Their (alternative, term)."""
+        return self.spec.data.coefficients.index[self.random.at].remove_unused_levels()
+
+    @property
+    def pairs(self) -> tuple[Array, ...]:
+        """The two members of each pair that is correlated in the model."""
+        return np.nonzero(np.triu(self.random.groups[:, None] == self.random.groups, 1))
+
+    @cached_property
+    def error_cov(self) -> Array:
+        if not self.spec.estimates_cov:
+            return self._factor**2 * self.spec.error_cov
+        classes = len(self.spec.error_cov)
+        return self.summary_cloud.mean(self.summary_cloud.error_covs[:, :classes, :classes])
+
+    @cached_property
+    def random_sds(self) -> Array:
+        """(S, r), over the summary's cloud."""
+        return np.sqrt(np.einsum("sjj->sj", self._random_covs))
+
+    @cached_property
+    def random_corrs(self) -> Array:
+        """(S, r, r), likewise."""
+        sd = self.random_sds[:, :, None] + 1e-150
+        found = np.clip(self._random_covs / (sd * sd.swapaxes(1, 2)), -1.0, 1.0)
+        return np.where(np.eye(len(self.random.at), dtype=bool), 1.0, found)
+
+    @property
+    def random_cov(self) -> Array:
+        """W, from the estimates of its SDs and correlations."""
+        sd = self.summary_cloud.mean(self.random_sds)
+        return self.summary_cloud.mean(self.random_corrs) * np.outer(sd, sd)
+
+    @property
+    def mean_factor(self) -> float:
+        """What the scale multiplies a coefficient by, on average."""
+        if self.scale is None:
+            return 1.0
+        cloud, (at, variance) = self.posterior.summary_cloud(self.spec.basis), self.scale
+        return float(cloud.mean(np.sqrt(variance / cloud.error_covs[:, at, at])))
+
+    @property
+    def _random_covs(self) -> Array:
+        size = len(self.random.at)
+        return self.summary_cloud.error_covs[:, -size:, -size:]
+
+    def _covariance_entries(self) -> Array:
+        first, second = self.pairs
+        parts = [self.random_sds, self.random_corrs[:, first, second]]
+        return np.hstack(parts + [super()._covariance_entries()] * self.spec.estimates_cov)

@@ -24,7 +24,11 @@ class Spread(NamedTuple):
 
 @dataclass(frozen=True)
 class Cloud:
-    """Posterior draws; or, for the delta method, the estimate, then steps up and down each axis."""
+    """Posterior draws; or, for the delta method, the estimate, then steps up and down each axis.
+
+    With r random coefficients, `error_covs` is the covariance of all that is random in a utility,
+    Ω ⊕ W, as (S, J + r, J + r). A change of scale treats both parts alike.
+    """
 
     beta: Array  # (S, Q)
     error_covs: Array  # (S, J, J), or (J, J) if Ω is known
