@@ -8,7 +8,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from mnpbridge.compiler.jit import inline
+from mnpbridge.compiler.jit import inline, kernel
+from mnpbridge.core.types import Array
 
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13))
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
@@ -88,6 +89,19 @@ def random_bits(key: int, counter: int) -> int:
 def uniform(key: int, counter: int) -> float:
     """A uniform number strictly between 0 and 1."""
     return _float(random_bits(key, counter) | (1023 << 52)) - (1.0 - 2.0**-53)
+
+
+def uniforms(key: int, counters: Array) -> Array:
+    """`uniform` for each counter."""
+    out = np.empty(len(counters))
+    _uniforms(key, counters, out)
+    return out
+
+
+@kernel
+def _uniforms(key: int, counters: Array, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = uniform(key, counters[i])
 
 
 def new_key(rng: np.random.Generator) -> int:

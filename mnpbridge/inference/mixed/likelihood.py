@@ -15,7 +15,9 @@ from mnpbridge.orthant import batch, quadrature
 from mnpbridge.problem.panel import Panel
 from mnpbridge.threads import parallel
 
-_LONGEST_RUN = 4000
+# For one log likelihood: the standard error that is aimed at, and a forecast on one core.
+_VALUE_ERROR, _VALUE_SECONDS = 0.01, 3.0
+_MOST_DRAWS = 2**14
 
 
 class Scores(NamedTuple):
@@ -33,23 +35,31 @@ class Scores(NamedTuple):
 
 
 class Likelihood:
-    """At natural coordinates. `adapt` must come first, and again after a long move."""
+    """At natural coordinates. `adapt` must come first, and again after a long move.
 
-    def __init__(self, panel: Panel) -> None:
+    A person's draws depend on their entry of `keys` alone. `longest` bounds the cases of a run.
+    """
+
+    def __init__(self, panel: Panel, keys: Array | None = None, longest: int = 4000) -> None:
         problem, self.panel, self._space = panel.problem, panel, Space.of(panel)
         cells = len(problem) * problem.dim * (problem.size + len(panel.groups) + problem.dim + 3)
         checks.require_memory(2 * cells, "A model with random coefficients", "Use fewer terms.")
         #: With one case a person, the tastes only add to the covariance of the errors.
         self.is_exact = len(panel) == len(problem) and problem.dim <= quadrature.MAX_DIM
-        runs = panel.runs(np.clip(len(problem) / 2, 500, _LONGEST_RUN))
-        self.runs = parallel.each(lambda run: Run(panel, run, self._space), runs)
+        runs = panel.runs(np.clip(len(problem) / 2, 500, longest))
+        own = np.arange(len(panel)) if keys is None else keys
+        self.runs = parallel.each(lambda run: Run(panel, run, own[run], self._space), runs)
 
     def seconds(self, draws: int) -> float:
         """A forecast for one evaluation, on one core."""
-        problem = self.panel.problem
-        if self.is_exact:
-            return 1.5e-6 * len(problem) + 2e-4
-        return problem.constraints * (draws + 12) * (7e-9 + 2e-10 * len(self.panel.groups)) + 2e-4
+        return (
+            1.5e-6 * len(self.panel) + 2e-4 if self.is_exact else self.forecast(self.panel, draws)
+        )
+
+    @staticmethod
+    def forecast(panel: Panel, draws: int) -> float:
+        """Likewise, where it is simulated."""
+        return panel.problem.constraints * (draws + 12) * (7e-9 + 2e-10 * len(panel.groups)) + 2e-4
 
     def adapt(self, natural: Array, for_draws: bool = False) -> None:
         """Suit the proposals to these parameters."""
@@ -71,17 +81,40 @@ class Likelihood:
         parts = zip(*parallel.each(part, self.runs), strict=True)
         return Scores(*(np.concatenate(each, axis=-1) for each in parts))
 
+    def precisely(self, natural: Array) -> tuple[Array, float]:
+        """(P,) log likelihoods, and the standard error of their sum."""
+        # The log of an average is biased, by an amount that adds up over the persons.
+        draws = 2 ** int(np.clip(np.ceil(np.log2(len(self.panel)) / 2), 8, 10))
+        while True:
+            first, second = (self.evaluate(natural, draws, key, False) for key in (2, 3))
+            error = float(np.linalg.norm(first.log_probs - second.log_probs) / 2)
+            room = min(_MOST_DRAWS / draws, _VALUE_SECONDS / (2 * self.seconds(draws)))
+            if error <= _VALUE_ERROR or room < 2:
+                mean = (first.log_probs + second.log_probs) / 2
+                return 2 * first.pooled(second).log_probs - mean, error
+            draws *= 2 ** int(min(np.ceil(1.5 * np.log2(error / _VALUE_ERROR)), np.log2(room)))
+
+
+def log_likelihood(panel: Panel, cov: Array) -> float:
+    """At θ = 0, the panel's own Ω, and this W in the user's units."""
+    cov = cov * np.outer(panel.units, panel.units)
+    root = np.linalg.cholesky(cov + np.diag(1e-12 * np.diag(cov) + 1e-30))
+    natural = np.hstack([np.zeros(panel.problem.size), *root, *np.eye(len(panel.problem.mix))])
+    likelihood = Likelihood(panel)
+    likelihood.adapt(natural)
+    return float(likelihood.precisely(natural)[0].sum())
+
 
 class Run:
     """Some neighbouring persons: the work of one thread."""
 
-    def __init__(self, whole: Panel, persons: slice, space: Space) -> None:
-        self.persons, self._space = persons, space
+    def __init__(self, whole: Panel, persons: slice, keys: Array, space: Space) -> None:
+        self.persons, self.keys, self._space = persons, keys, space
         self.panel = panel = whole.take(persons)
         self.sites, contrasts = Sites(panel), panel.problem.contrasts
         self._cases = simulation.Cases(
             panel.starts,
-            np.arange(persons.start, persons.stop),
+            keys,
             panel.problem.rows(),
             self.sites.rows,
             panel.problem.offset,

@@ -67,7 +67,6 @@ def find(
         cov=axes[:, :size].T @ axes[:, :size],
         centre=peak.at.point,
         joint_root=axes.T,
-        log_likelihood=float(peak.at.value),
         converged=peak.change < tol,
         failure=not_converged("Maximum likelihood", peak.iterations, peak.change, tol),
         diagnostics={"iterations": peak.iterations} | ({} if surface.likelihood.is_exact else seen),

@@ -128,7 +128,6 @@ class MixedMaximumLikelihood(MaximumLikelihood, Mixed):
 
     centre: Array  # (k,)
     joint_root: Array  # (k, k)
-    log_likelihood: float
 
     @cached_property
     def space(self) -> Space:

@@ -6,6 +6,7 @@ The likelihood itself takes the natural ones, Î¸ and the roots L of W and T of Î
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Space:
     units: Array
 
     @classmethod
-    def of(cls, panel: Panel) -> "Space":
+    def of(cls, panel: Panel) -> Self:
         """For this model."""
         problem, classes = panel.problem, len(panel.problem.mix)
         count = error_cov_parameters.count(classes) * panel.estimates_cov
