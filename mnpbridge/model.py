@@ -21,10 +21,12 @@ from mnpbridge.data.audit import audit
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.layouts import Layout
 from mnpbridge.inference import evidence, methods, sandwich
+from mnpbridge.inference.mixed.likelihood import log_likelihood
 from mnpbridge.inference.run import Run
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.problem import error_cov as error_covs
 from mnpbridge.problem import prior as priors
+from mnpbridge.problem import random_cov as random_covs
 from mnpbridge.problem.shrinkage import Shrinkage
 from mnpbridge.problem.specification import Specification
 from mnpbridge.problem.stated import Stated
@@ -196,10 +198,13 @@ class MNProbit:
         return pd.Series(labels, data.table.index, dtype=object, name=data.response)
 
     @serial_blas()
-    def loglike(self, params: Any, error_cov: Any = None) -> float:
+    def loglike(
+        self, params: Any, error_cov: Any = None, *, random_sd: Any = None, random_corr: Any = None
+    ) -> float:
         """The log likelihood (Proposition 1) at a Series like `results.params`, or an array.
 
         `error_cov` replaces the model's own: L × L, or differenced like `results.error_cov`.
+        Random coefficients are integrated out, at SDs and correlations like the results' own.
         """
         spec, layout = self._spec, self._spec.data.coefficients
         if error_cov is None and spec.estimates_cov:
@@ -207,10 +212,15 @@ class MNProbit:
         omega = (
             spec.error_cov if error_cov is None else error_covs.differenced(error_cov, layout, True)
         )
-        return spec.log_likelihood(priors.coefficient_vector(params, layout), omega)
+        beta = priors.coefficient_vector(params, layout)
+        if (cov := random_covs.read(random_sd, random_corr, layout)) is None:
+            return spec.log_likelihood(beta, omega)
+        return log_likelihood(spec.at(beta, omega).panel, cov)
 
     def posterior(self) -> SUN:
         """The posterior of the coefficients, in the order of `results.params` (Theorem 1)."""
+        if self._spec.data.coefficients.random:
+            raise ValueError("With random=, the posterior is no SUN. Use fit().")
         if self._spec.estimates_cov:
             raise ValueError("The posterior is a SUN only for a known error_cov, not for 'full'.")
         return self._spec.posterior()
@@ -231,6 +241,7 @@ class MNProbit:
         "exact" : independent draws (Algorithm 1, or a tangent envelope); sampler, max_seconds.
         "pfm" : PFM-B (Algorithm 2); solver, cov_type, tol, maxiter.
         "ep" : expectation propagation; tol, maxiter.
+        "laplace" : for random coefficients, a Gaussian corrected by importance sampling; maxiter.
         "mcmc" : Markov chains; chains, warmup, thin.
         "mle" : maximum likelihood, ignoring the prior; tol, maxiter.
         "auto" : an accurate one that the problem can afford.
@@ -242,7 +253,7 @@ class MNProbit:
         """
         engine, rng = backends.resolve(backend), checks.generator(seed)
         clustering = sandwich.Clustering.of(self._spec.clusters, method, options)
-        solve = clustering.solver(methods.choose(method, self._spec.estimates_cov, engine, options))
+        solve = clustering.solver(methods.choose(method, self._spec, engine, options))
         checks.one_of("progress", progress, ("auto", True, False))
         draws = checks.whole_number("draws", draws, least=checks.MIN_DRAWS)
         spec = self._spec.without_prior() if method == "mle" else self._spec
@@ -251,7 +262,8 @@ class MNProbit:
         checks.require_memory(size * (16 * size + 3 * draws), what, "Use fewer terms or draws.")
         key = int(rng.integers(2**63))
         with progress_bars.showing(progress):
-            posterior = solve(spec.problem, Run(draws, rng, engine), **options)
+            given = spec.panel if spec.data.coefficients.random else spec.problem
+            posterior = solve(given, Run(draws, rng, engine), **options)
             estimates = Estimates.of(spec, replace(posterior, key=key, count=draws)).assessed()
             estimates = clustering.applied(estimates)
         if estimates.posterior.failure:

@@ -7,8 +7,9 @@ from typing import Any
 from mnpbridge.backends import Backend, RBackend
 from mnpbridge.core import checks
 from mnpbridge.core.errors import UnknownOptionError, listing
-from mnpbridge.inference import auto, ep, exact, mcmc, mle, pfm
+from mnpbridge.inference import auto, ep, exact, mcmc, mixed, mle, pfm
 from mnpbridge.posteriors.base import Posterior
+from mnpbridge.problem.specification import Specification
 
 Method = Callable[..., Posterior]
 
@@ -25,12 +26,27 @@ ESTIMATED_COV: dict[str, Method] = {
     "mcmc": mcmc.fit_full,
     "mle": mle.fit_full,
 }
+RANDOM: dict[str, Method] = {
+    "auto": mixed.fit_auto,
+    "laplace": mixed.fit_laplace,
+    "mcmc": mixed.fit_mcmc,
+    "mle": mixed.fit_mle,
+}
 _IN_R = ("auto", "exact", "pfm")
 
 
-def choose(name: str, estimates_cov: bool, backend: Backend, options: Mapping[str, Any]) -> Method:
+def choose(name: str, spec: Specification, backend: Backend, options: Mapping[str, Any]) -> Method:
     """The function for a method. Its keyword-only parameters are the valid options."""
-    checks.one_of("method", name, list(KNOWN_COV))
+    checks.one_of("method", name, list(KNOWN_COV | RANDOM))
+    estimates_cov, is_random = spec.estimates_cov, spec.random_scale is not None
+    if is_random and (name not in RANDOM or isinstance(backend, RBackend)):
+        what = "The R backend" if name in RANDOM else f"method={name!r}"
+        raise ValueError(
+            f"{what} cannot fit random coefficients. With random=, use method='laplace', 'mcmc' "
+            "or 'mle' on the Python backend."
+        )
+    if name == "laplace" and not is_random:
+        raise ValueError("method='laplace' is for models with random=. Use the default method.")
     if estimates_cov and (name not in ESTIMATED_COV or isinstance(backend, RBackend)):
         needs = "The R backend" if name in ESTIMATED_COV else f"method={name!r}"
         raise ValueError(
@@ -39,7 +55,7 @@ def choose(name: str, estimates_cov: bool, backend: Backend, options: Mapping[st
         )
     if isinstance(backend, RBackend) and name not in _IN_R:
         raise ValueError(f"The R backend runs the methods {listing(_IN_R)}, not {name!r}.")
-    method = (ESTIMATED_COV if estimates_cov else KNOWN_COV)[name]
+    method = (RANDOM if is_random else ESTIMATED_COV if estimates_cov else KNOWN_COV)[name]
     parameters = inspect.signature(method).parameters.values()
     valid = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
     if unknown := [option for option in options if option not in valid]:

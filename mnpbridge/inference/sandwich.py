@@ -18,7 +18,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.inference import auto, ep
 from mnpbridge.inference.methods import Method
 from mnpbridge.inference.mle.posterior import JointMaximumLikelihood
-from mnpbridge.inference.run import Run
+from mnpbridge.inference.run import Run, because
 from mnpbridge.orthant import batch
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.estimates import Estimates
@@ -144,9 +144,7 @@ def _too_few(persons: int, parameters: int, least_ratio: float) -> str:
 def _automatic(problem: Problem, run: Run) -> Posterior:
     if isinstance(run.backend, RBackend):
         return auto.fit(problem, run)
-    found = ep.approximate(problem)
-    reason = "EP's standard errors can be clustered by person"
-    return replace(found, diagnostics=found.diagnostics | {"chosen_because": reason})
+    return because(ep.approximate(problem), "EP's standard errors can be clustered by person")
 
 
 def _doubted(posterior: Posterior, doubt: str) -> Posterior:

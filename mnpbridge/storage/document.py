@@ -23,6 +23,7 @@ from mnpbridge.data.persons import Persons
 from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.inference import ep, exact
 from mnpbridge.inference.ep.skewed import SkewedEP
+from mnpbridge.inference.mixed import posteriors as mixed
 from mnpbridge.inference.mle.posterior import JointMaximumLikelihood, MaximumLikelihood
 from mnpbridge.inference.pfm.posterior import Variational
 from mnpbridge.posteriors.base import Posterior
@@ -43,6 +44,9 @@ KINDS: dict[str, type[Posterior]] = {
     "pfm": Variational,
     "mle": MaximumLikelihood,
     "joint_mle": JointMaximumLikelihood,
+    "mixed_laplace": mixed.MixedLaplace,
+    "mixed_chains": mixed.MixedChains,
+    "mixed_mle": mixed.MixedMaximumLikelihood,
 }
 
 
@@ -117,13 +121,17 @@ def unpack_fit(saved: dict[str, Any], spec: Specification) -> Estimates:
     kind = KINDS[saved["kind"]]
     members = {name: found[name] for name in _saved_fields(kind)}
     members |= {"doubts": tuple(found["doubts"]), "diagnostics": diagnostics}
-    posterior = kind(problem=spec.problem, key=saved["key"], count=saved["draws"], **members)
+    if issubclass(kind, mixed.Mixed):
+        members |= {"problem": spec.panel.problem, "panel": spec.panel}
+    else:
+        members["problem"] = spec.problem
+    posterior = kind(key=saved["key"], count=saved["draws"], **members)
     return Estimates.of(spec, posterior, saved["scale"] and tuple(saved["scale"]))
 
 
 def _saved_fields(kind: type[Posterior]) -> list[str]:
     names = (field.name for field in dataclasses.fields(kind))
-    return [name for name in names if name not in ("problem", "key", "count")]
+    return [name for name in names if name not in ("problem", "panel", "key", "count")]
 
 
 def _fields(record: Any) -> dict[str, Any]:
