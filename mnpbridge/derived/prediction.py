@@ -13,8 +13,8 @@ from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import NewCases
 from mnpbridge.data.design import Design
-from mnpbridge.derived import probabilities, probability_intervals
-from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.derived import individuals, probabilities, probability_intervals
+from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
 from mnpbridge.posteriors.parameter_cloud import Spread
 from mnpbridge.threads import parallel
 
@@ -31,6 +31,8 @@ class Prediction:
 
     _results: "MNProbitResults"
     _cases: NewCases
+    #: For each case, the person whose own coefficients count, or −1 for the population.
+    _persons: Array | None = None
 
     def __repr__(self) -> str:
         return f"<Prediction of {len(self._cases.index):,} cases; see summary_frame()>"
@@ -38,12 +40,8 @@ class Prediction:
     @cached_property
     def predicted(self) -> pd.DataFrame:
         """One row a case and one column a class; NaN for an incomplete case."""
-        estimates, (index, complete, design) = self._results._estimates, self._cases
-        values = np.full((len(index), len(estimates.spec.data.classes)), np.nan)
-        if complete.any():
-            with parallel.serial_blas():
-                values[complete] = probabilities.predictive(estimates, design)
-        return pd.DataFrame(values, index, estimates.spec.data.class_index)
+        classes = self._results._estimates.spec.data.class_index
+        return pd.DataFrame(self._values(None)[:, 0], self._cases.index, classes)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row a case, with the columns (statistic, alternative).
@@ -52,14 +50,26 @@ class Prediction:
         like `predict()`.
         """
         checks.tail_levels(alpha)
-        estimates, (index, complete, design) = self._results._estimates, self._cases
-        classes = estimates.spec.data.class_index
-        values = np.full((len(index), len(Spread._fields), len(classes)), np.nan)
-        if complete.any():
-            with parallel.serial_blas():
-                values[complete] = probability_intervals.of_probabilities(estimates, design, alpha)
-        frames = [pd.DataFrame(part, index, classes) for part in values.swapaxes(0, 1)]
+        index, classes = self._cases.index, self._results._estimates.spec.data.class_index
+        frames = [pd.DataFrame(part, index, classes) for part in self._values(alpha).swapaxes(0, 1)]
         return pd.concat(frames, axis=1, keys=Spread._fields, names=["statistic", "alternative"])
+
+    @parallel.serial_blas()
+    def _values(self, alpha: float | None) -> Array:
+        """(n, 4, L) means, SDs and intervals; without `alpha`, the means alone."""
+        estimates, (index, complete, design) = self._results._estimates, self._cases
+        width, rows = 1 if alpha is None else len(Spread._fields), np.flatnonzero(complete)
+        values = np.full((len(index), width, len(estimates.spec.data.classes)), np.nan)
+        if self._persons is not None and (is_known := self._persons[rows] >= 0).any():
+            assert isinstance(estimates, MixedEstimates)
+            known, persons = design.take(is_known), self._persons[rows[is_known]]
+            values[rows[is_known]] = individuals.predictions(estimates, known, persons, alpha)
+            rows, design = rows[~is_known], design.take(~is_known)
+        if len(rows) and alpha is None:
+            values[rows, 0] = probabilities.predictive(estimates, design)
+        elif len(rows) and alpha is not None:
+            values[rows] = probability_intervals.of_probabilities(estimates, design, alpha)
+        return values
 
 
 def confusion(results: "MNProbitResults") -> pd.DataFrame:

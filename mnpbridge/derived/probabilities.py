@@ -1,6 +1,6 @@
 """Choice probabilities of new cases, as arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +16,8 @@ from mnpbridge.posteriors.parameter_cloud import Cloud
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.threads import parallel
 
-# An alternative on offer keeps a positive probability, however far out its case lies.
-_LOWEST = float(np.exp(-690.0))
+#: An alternative on offer keeps a positive probability, however far out its case lies.
+LOWEST = float(np.exp(-690.0))
 # A prediction takes more points than usual, where the fit calls for them, up to this time.
 _PRECISE_SECONDS = 2.0
 # A utility whose posterior variance is this share of its error's feels the skewness in its mean.
@@ -65,19 +65,19 @@ def predictive(estimates: Estimates, design: Design, seconds: float = _PRECISE_S
     """(n, L) posterior predictive probabilities; for maximum likelihood, those at the estimate."""
     layout, seconds = estimates.spec.data.coefficients, seconds / len(design)
     if not estimates.posterior.predicts_as_gaussian:
-        return np.maximum(_averaged(estimates, design, seconds), _LOWEST * design.offered())
+        return np.maximum(_averaged(estimates, design, seconds), LOWEST * design.offered())
     points = precise_points(estimates, seconds)
     each = len(layout.classes) * batch.seconds_each(len(layout.others)) + 1e-9 * layout.size
     both = by_rows(design, each, "Predicting", lambda some: _gaussian(estimates, some, points))
     found, far = both[:, :-1], np.flatnonzero(both[:, -1] > _FAR)
     if len(far) and "skewness" in estimates.posterior.diagnostics:
         found[far] = _averaged(estimates, design.take(far), seconds)
-    return np.maximum(found, _LOWEST * design.offered())
+    return np.maximum(found, LOWEST * design.offered())
 
 
 def _averaged(estimates: Estimates, design: Design, seconds: float) -> Array:
     layout, points = estimates.spec.data.coefficients, precise_points(estimates, seconds)
-    if (cloud := estimates.cloud).step:
+    if (cloud := estimates.mean_cloud).step:
         cloud = cloud.central()
     else:  # Errors average out over the draws, so each needs fewer points.
         number = precise_points(estimates, seconds * 64 / len(cloud)).number // 64
@@ -90,13 +90,21 @@ def _averaged(estimates: Estimates, design: Design, seconds: float) -> Array:
 
 
 def log_probabilities(
-    design: Design, layout: Coefficients, cloud: Cloud, points: Points | None = None
+    design: Design,
+    layout: Coefficients,
+    cloud: Cloud,
+    points: Points | None = None,
+    tastes: Array | None = None,
 ) -> Array:
-    """(S, n, L) at each value of the parameters; −∞ for an alternative that is not on offer."""
+    """(S, n, L) at each value of the parameters; −∞ for an alternative that is not on offer.
+
+    Random coefficients are integrated out, unless `tastes` (S, n, r) has their deviations.
+    """
     points = usual_points(cloud) if points is None else points
     logs = np.empty((len(cloud), len(design), len(layout.classes)))
     for rows in parallel.slices(len(cloud), _TASK_CELLS / logs[0].size):
-        for chosen, (_, cases) in enumerate(_each_choice(design, layout, cloud, rows, points)):
+        choices = _each_choice(design, layout, cloud, rows, points, tastes)
+        for chosen, (_, cases) in enumerate(choices):
             logs[rows, :, chosen] = batch.log_prob(cases, points.effort).reshape(-1, len(design))
     return _normalised(logs, design)
 
@@ -114,6 +122,31 @@ def log_slopes(
         logs[:, :, chosen], slopes[:, :, chosen] = log_prob.reshape(shape), by_case.swapaxes(0, 1)
     logs = _normalised(logs, design)
     return logs, _normalised_slopes(logs, slopes)
+
+
+def log_mixed_slopes(
+    design: Design, layout: Coefficients, cloud: Cloud, rows: slice, points: Points
+) -> tuple[Array, Array]:
+    """As `log_slopes`, with a last axis of 1 + r: in the utilities, then in their random terms.
+
+    Those terms X move the covariance X W Xᵀ, in which the gradient of log P is (G + ggᵀ)/2.
+    """
+    assert layout.random is not None
+    at, classes = layout.random.at, len(layout.classes)
+    terms, covs = design.differences(layout, at), cloud.error_covs[..., -len(at) :, -len(at) :]
+    covs = covs if covs.ndim == 2 else covs[rows, None]
+    shape = (rows.stop - rows.start, len(design))
+    logs, slopes = np.empty((*shape, classes)), np.empty((*shape, classes, classes, 1 + len(at)))
+    for chosen, (contrasts, cases) in enumerate(_each_choice(design, layout, cloud, rows, points)):
+        found = batch.derivatives(cases, points.effort)
+        logs[:, :, chosen], slope, bend = (x.reshape(*shape, *x.shape[1:]) for x in found)
+        matrices = contrasts.by_case(contrasts.matrices)
+        by_terms = (bend + slope[..., None] * slope[..., None, :]) @ (matrices @ terms @ covs)
+        matrices = np.insert(matrices, layout.base, -matrices.sum(axis=2), axis=2)
+        both = np.concatenate([slope[..., None], by_terms], axis=-1)
+        slopes[:, :, chosen] = matrices.swapaxes(1, 2) @ both
+    logs = _normalised(logs, design)
+    return logs, _normalised_slopes(logs, slopes.reshape(*logs.shape, -1)).reshape(slopes.shape)
 
 
 def log_bends(
@@ -153,17 +186,41 @@ def _contrasts(design: Design, layout: Coefficients, chosen: int) -> Contrasts:
 
 
 def _each_choice(
-    design: Design, layout: Coefficients, cloud: Cloud, rows: slice, points: Points
-) -> list[tuple[Contrasts, batch.Batch]]:
+    design: Design,
+    layout: Coefficients,
+    cloud: Cloud,
+    rows: slice,
+    points: Points,
+    tastes: Array | None = None,
+) -> Iterator[tuple[Contrasts, batch.Batch]]:
     """For each class, the orthant problems of choosing it."""
     some = cloud.take(rows)
     utilities = layout.from_base(design.utilities(some.beta, layout))
     keys = points.keys(cloud, rows, len(design))
-    all_contrasts = (_contrasts(design, layout, chosen) for chosen in range(len(layout.classes)))
-    return [
-        (each, each.orthants(each.all_margins(utilities), each.noise(some.error_covs), keys))
-        for each in all_contrasts
-    ]
+    size = len(layout.others)
+    terms = design.differences(layout, layout.random.at) if layout.random else None
+    if terms is not None and tastes is not None:
+        utilities, terms = utilities + np.einsum("njr,snr->snj", terms, tastes[rows]), None
+    for chosen in range(len(layout.classes)):
+        contrasts = _contrasts(design, layout, chosen)
+        noise = contrasts.noise(some.error_covs[..., :size, :size])
+        cases = contrasts.orthants(contrasts.all_margins(utilities), noise, keys)
+        if terms is not None:
+            loadings = contrasts.by_case(contrasts.matrices) @ terms
+            wider = _sandwiches(loadings, some.error_covs[..., size:, size:], len(some))
+            cases = cases._replace(cov=wider + cases.cov[cases.cov_index()], which=None)
+        yield contrasts, cases
+
+
+def _sandwiches(outer: Array, middles: Array, count: int) -> Array:
+    """(S·n, d, d) for n matrices (d, r), each around S (or one) matrices (r, r)."""
+    _, dim, size = outer.shape
+    middles = np.broadcast_to(middles, (count, size, size))
+    if count < 2 * size:
+        return (outer @ middles[:, None] @ outer.swapaxes(1, 2)).reshape(-1, dim, dim)
+    # One large product is several times as fast as many small ones.
+    products = np.einsum("nja,nkb->abnjk", outer, outer).reshape(size * size, -1)
+    return (middles.reshape(count, -1) @ products).reshape(-1, dim, dim)
 
 
 def _gaussian(estimates: Estimates, design: Design, points: Points) -> Array:

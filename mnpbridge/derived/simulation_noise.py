@@ -104,7 +104,10 @@ class Expansion:
         centre = self.centre.error_covs
         if self.cloud.error_covs.ndim == 2:
             return np.zeros((len(self.cloud), 0)), np.zeros((0, *centre.shape))
-        root = np.linalg.cholesky(centre)
+        floor = np.zeros(len(centre))
+        if random := self.layout.random:  # A maximum of the likelihood can have a singular W.
+            floor[-len(random.at) :] = 1e-6 / random.units**2
+        root = np.linalg.cholesky(centre + np.diag(floor))
         inverse = np.linalg.inv(root)
         white = inverse @ (self.cloud.error_covs - centre) @ inverse.T
         white = white.reshape(len(self.cloud), -1)
@@ -172,4 +175,6 @@ class Expansion:
 
 def _margin_covs(layout: Coefficients, error_cov: Array) -> Array:
     classes = len(layout.classes)
-    return Contrasts.of(np.arange(classes), None, classes, layout.base).noise(error_cov)
+    return Contrasts.of(np.arange(classes), None, classes, layout.base).noise(
+        error_cov[: classes - 1, : classes - 1]
+    )
