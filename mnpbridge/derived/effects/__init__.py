@@ -98,6 +98,8 @@ def marginal_effects(
         effects[name] = _discrete(averager, data, table, known[name], reference)
     averager.warn_if_rough("the effects")
     notes = [f"{method}: {METHODS[method]}."]
+    if data.coefficients.random:
+        notes.append("The probabilities are the population's, over all values of the tastes.")
     if averager.has_sampled:
         notes.append(
             "The effects use all cases; what is not linear in the parameters uses a sample of them."
@@ -117,13 +119,16 @@ def _derivatives(
 ) -> dict[str, Array]:
     """(S, L, E) for each numeric variable."""
     plain = [each for each in variables if each.column is not None and not each.is_attribute]
-    others = [each for each in variables if each.column is None or each.is_attribute]
+    kind = summands.Derivatives
+    if data.coefficients.random:
+        plain, kind = [], summands.MixedDerivatives
+    others = [each for each in variables if each not in plain]
     moves = [_move(data, table, each, relative) for each in others]
     columns = np.array([each.column for each in plain], int)
 
     def summand(rows: Array | slice) -> summands.Derivatives:
         design = data.design.take(rows) if table is data.table else data.encode(table.take(rows))
-        return summands.Derivatives(
+        return kind(
             design, data.coefficients, averager.of_log, columns, relative,
             tuple(slopes.design(rows) for slopes, _ in moves),
             tuple(each.is_attribute for each in others),

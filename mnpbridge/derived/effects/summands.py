@@ -14,6 +14,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.derived import probabilities
 from mnpbridge.derived.simulation_noise import Points
+from mnpbridge.orthant import quadrature
 from mnpbridge.posteriors.parameter_cloud import Cloud
 from mnpbridge.threads import parallel
 
@@ -170,6 +171,38 @@ class Derivatives(Summand):
             gradient = moved @ _pulled(design, layout, bends)
         gradient[:, np.arange(at.shape[1]), at] += self._totals(slopes[None])[0]
         return gradient
+
+
+class MixedDerivatives(Derivatives):
+    """With random coefficients, where a variable moves the covariance too. It has no `columns`."""
+
+    def total(self, shares: Array, cloud: Cloud, points: Points) -> Array:
+        design, layout, found = self.design, self.layout, []
+        assert layout.random is not None
+        moved = [move.columns(layout, layout.random.at) for move in self.moves]
+        cells = shares.size * shares.shape[1] * (1 + len(layout.random.at))
+        for rows in parallel.slices(len(cloud), 4 * _TASK_CELLS / cells):
+            logs, slopes = probabilities.log_mixed_slopes(design, layout, cloud, rows, points)
+            slopes *= (shares if self.of_log else shares * np.exp(logs))[..., None, None]
+            wider = []
+            for terms, by_alternative in zip(moved, self.by_alternative, strict=True):
+                each = np.einsum("snljr,njr->slj", slopes[..., 1:], terms)
+                wider.append(each if by_alternative else each.sum(axis=2, keepdims=True))
+            through_means = self._chained(np.ascontiguousarray(slopes[..., 0]), cloud.beta[rows])
+            found.append(through_means + np.concatenate(wider, axis=2))
+        return np.concatenate(found)
+
+    def tangent(self, shares: Array, centre: Cloud, points: Points) -> Tangent:
+        """By central differences, of steps that move no utility by more than a set amount."""
+        design, layout = self.design, self.layout
+        sizes = np.abs(design.columns(layout, np.arange(layout.size))).max(axis=(0, 1))
+        is_smooth = len(layout.others) <= quadrature.MAX_DIM
+        steps = (1e-4 if is_smooth else 0.02) / np.where(sizes > 0, sizes, 1.0)
+        beta = centre.beta + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
+        values = self.total(shares, replace(centre, beta=beta), points)
+        up, down = np.split(np.moveaxis(values[1:], 0, 2), 2, axis=2)
+        logs = probabilities.log_probabilities(design, layout, centre, points)[0]
+        return Tangent(values[0], (up - down) / (2 * steps), logs)
 
 
 def _pulled(design: Design, layout: Coefficients, weights: Array) -> Array:
