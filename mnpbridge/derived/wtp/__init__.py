@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,12 @@ from mnpbridge.data.columns import Label
 from mnpbridge.data.design import SHARED, pair_index
 from mnpbridge.derived import table_variables
 from mnpbridge.derived.table_variables import At
-from mnpbridge.derived.wtp import ratios
+from mnpbridge.derived.wtp import across_persons, ratios
+from mnpbridge.derived.wtp.ratios import Linear
 from mnpbridge.derived.wtp.tradeoffs import Point, Tradeoffs
 from mnpbridge.display import tables
-from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
+from mnpbridge.posteriors.parameter_cloud import Cloud
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,11 +35,29 @@ class WillingnessToPay(tables.Displayable):
     _price: str
     _place: str = "any"
     _notes: tuple[str, ...] = ()
+    #: With random coefficients, what `across_persons.describe` gives.
+    _persons: tuple[Array, Array] | None = None
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns `median`, `lower` and `upper`."""
+        """The columns `median`, `lower` and `upper`.
+
+        With random coefficients these are for a person of mean tastes, and `spread`,
+        `spread_lower` and `spread_upper` follow: half the range of the central 68% of persons,
+        which is their SD if the price's coefficient is fixed.
+        """
         lower, upper = np.quantile(self._ratios, checks.tail_levels(alpha), axis=0)
-        return pd.DataFrame({"median": self._centre, "lower": lower, "upper": upper}, self._index)
+        columns = {"median": self._centre, "lower": lower, "upper": upper}
+        if self._persons is not None:
+            lower, upper = np.quantile(self._persons[0], checks.tail_levels(alpha), axis=0)
+            columns |= {"spread": self._persons[1][0], "spread_lower": lower, "spread_upper": upper}
+        return pd.DataFrame(columns, self._index)
+
+    def across_persons(self) -> pd.DataFrame:
+        """Its quantiles over the population at the estimates, and the share that is `positive`."""
+        if self._persons is None:
+            raise ValueError("All persons are alike in this model. Make it with random=.")
+        names = [*(f"{level:.0%}" for level in across_persons.LEVELS), "positive"]
+        return pd.DataFrame(self._persons[1][1:].T, self._index, names, copy=True)
 
     def summary(self, alpha: float = 0.05) -> tables.Report:
         """A table for each class, and one for the shared terms."""
@@ -54,7 +75,8 @@ def willingness_to_pay(estimates: Estimates, price: str, at: At) -> WillingnessT
     count = estimates.posterior.ample_size
     # Ratios do not depend on the scale, so neither may their draws.
     unscaled = replace(estimates, scale=None) if estimates.scale else estimates
-    beta = unscaled.sample(count, np.random.default_rng(estimates.posterior.key)).beta
+    draws = unscaled.sample(count, np.random.default_rng(estimates.posterior.key))
+    beta, random, spreads = draws.beta, estimates.spec.data.coefficients.random, []
     if not estimates.posterior.is_bayesian:
         beta = np.vstack([beta, unscaled.mean])
     labels, found, rising = [*estimates.spec.data.classes, SHARED], [], {}
@@ -67,13 +89,50 @@ def willingness_to_pay(estimates: Estimates, price: str, at: At) -> WillingnessT
             values, rising[label] = ratios.averages(beta, list(rows.values()), slope, weights)
             found.append(-values)
             codes, names = codes + [code] * len(rows), names + list(rows)
+            if random:
+                worth = partial(_worth, list(rows.values()), slope, weights)
+                is_normal = not np.isin(slope.at, random.at).any()
+                spreads.append(
+                    across_persons.describe(worth, draws, _centre(unscaled), random.at, is_normal)
+                )
     if not found:
         raise DataError(f"The model has no term but those of {price!r}, so nothing to pay for.")
     values, index = np.hstack(found), pair_index(labels, np.array(codes), names)
     _check(price, index, np.isnan(values[-1]), rising, tradeoffs.is_common)
     centre = values[-1] if len(values) > count else np.median(values, axis=0)
     notes = _notes(tradeoffs, at, pooled)
-    return WillingnessToPay(values[:count], centre, index, price, table_variables.place(at), notes)
+    persons = None
+    if spreads:
+        kept = min(len(each) for each, _ in spreads)
+        persons = np.hstack([x[:kept] for x, _ in spreads]), np.hstack([x for _, x in spreads])
+        notes += _notes_on_persons(estimates, tradeoffs)
+    place = table_variables.place(at)
+    return WillingnessToPay(values[:count], centre, index, price, place, notes, persons)
+
+
+def _worth(numerators: list[Linear], slope: Linear, weights: Array, beta: Array) -> Array:
+    return -ratios.averages(beta, numerators, slope, weights)[0]
+
+
+def _centre(estimates: Estimates) -> Cloud:
+    assert isinstance(estimates, MixedEstimates)
+    return Cloud(estimates.mean[None], estimates.random_cov)
+
+
+def _notes_on_persons(estimates: Estimates, tradeoffs: Tradeoffs) -> tuple[str, ...]:
+    assert isinstance(estimates, MixedEstimates)
+    notes = [
+        "The first three columns are for a person of mean tastes. The spread is half the range of "
+        "the central 68% of persons; across_persons() has quantiles."
+    ]
+    if any(term in tradeoffs.price_terms for _, term in estimates.random_index):
+        notes.append(
+            "The price's coefficient is normal across persons, so some have one near zero or of "
+            "the other sign, and the ratio has neither a mean nor an SD over persons."
+        )
+    else:
+        notes.append("The price's coefficient is the same for all, so the spread is an SD.")
+    return tuple(notes)
 
 
 def _check(
