@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core.errors import AccuracyWarning, DataError, warn
+from mnpbridge.core.errors import AccuracyWarning, DataError, listing, warn
 from mnpbridge.core.types import Array
+from mnpbridge.data.persons import Persons
 from mnpbridge.display import tables
-from mnpbridge.inference import ep, evidence
+from mnpbridge.inference import by_person, ep, evidence
 from mnpbridge.inference.ep import leave_one_out, self_check
+from mnpbridge.inference.mixed.posteriors import Mixed
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.threads.parallel import serial_blas
 
@@ -20,13 +22,15 @@ if TYPE_CHECKING:
     from mnpbridge.results import MNProbitResults
 
 _EVIDENCE_ERROR = 0.15
+# Standard errors that are worth a warning: of a simulated evidence, and of one person's elpd.
+_ROUGH_EVIDENCE, _ROUGH_LOO = 0.3, 0.25
 
 
 @dataclass(frozen=True, repr=False)
 class LeaveOneOut(tables.Displayable):
-    """The expected log predictive density, from leaving out one case at a time."""
+    """The expected log predictive density, from leaving out one case, or one person, at a time."""
 
-    #: log p(y_i | all other cases), for one repeat of each case.
+    #: log p(y_i | all other cases), for one repeat of each case; or that of all a person's cases.
     pointwise: pd.Series
     weights: Array
     #: How it was computed.
@@ -57,7 +61,7 @@ class Criteria:
             raise ValueError(
                 "The evidence and loo() need a prior, which 'mle' ignores. Use aic or bic."
             )
-        if estimates.spec.estimates_cov:
+        if estimates.spec.estimates_cov and not isinstance(estimates.posterior, Mixed):
             raise NotImplementedError(
                 "The evidence and loo() are not available with error_cov='full'. Use "
                 "arviz.loo(results.to_arviz(log_likelihood=True)), or the aic of method='mle'."
@@ -69,6 +73,11 @@ class Criteria:
     def evidence(self) -> tuple[float, str]:
         """The log evidence, and how it was computed."""
         source = self._posterior
+        if isinstance(source, Mixed):
+            value, error = self._weighed[:2]
+            if error > _ROUGH_EVIDENCE:
+                warn(f"log_evidence has a simulation error of about {error:.1g}.", AccuracyWarning)
+            return value, f"importance sampling, standard error {error:.2f}"
         if source.log_evidence is None:
             source = ep.approximate(self._spec.problem)
         assert source.log_evidence is not None
@@ -88,7 +97,33 @@ class Criteria:
     def _pointwise(self) -> leave_one_out.Pointwise:
         return leave_one_out.pointwise(self._spec.problem)
 
-    def loo(self) -> LeaveOneOut:
+    @cached_property
+    @serial_blas()
+    def _model(self) -> by_person.Model:
+        if isinstance(self._posterior, Mixed):
+            return by_person.of_mixed(self._posterior)
+        return by_person.of_plain(self._spec.problem)
+
+    @cached_property
+    @serial_blas()
+    def _weighed(self) -> by_person.Weighed:
+        return by_person.weigh(self._model, self._spec.clusters)
+
+    def loo(self, persons: Persons | None = None) -> LeaveOneOut:
+        """By the model's own persons; else by these; else by case."""
+        spec, is_mixed = self._spec, isinstance(self._posterior, Mixed)
+        if spec.data.persons is None and persons is not None:
+            repeats = spec.data.weights.astype(int) if is_mixed else 1
+            with serial_blas():
+                found = by_person.weigh(self._model, np.repeat(persons.codes, repeats))
+            return _left_out(found, persons.labels, slice(None), np.ones(len(persons.labels)))
+        if spec.data.persons is None and not is_mixed:
+            return self._by_case()
+        labels = spec.person_labels
+        weights = spec.data.weights.copy() if spec.data.persons is None else np.ones(len(labels))
+        return _left_out(self._weighed, labels, spec.first_persons, weights)
+
+    def _by_case(self) -> LeaveOneOut:
         """A cavity is EP's posterior without one case."""
         found, data = self._pointwise, self._spec.data
         if found.doubt:
@@ -100,23 +135,31 @@ class Criteria:
         return LeaveOneOut(pointwise, data.weights.copy(), method)
 
 
+def _left_out(
+    found: by_person.Weighed, labels: pd.Index, rows: Array | slice, weights: Array
+) -> LeaveOneOut:
+    if (is_rough := found.loo_errors[rows] > _ROUGH_LOO).any():
+        warn(
+            f"loo() is only rough, and may be too optimistic, for {listing(labels[is_rough], 4)}: "
+            "the posterior without any one of them is another one altogether. Hold them out.",
+            AccuracyWarning,
+        )
+    pointwise = pd.Series(found.log_loo[rows], labels, name="elpd", copy=True)
+    return LeaveOneOut(pointwise, weights, "importance sampling, one person at a time")
+
+
 def compare(fits: Mapping[Any, "MNProbitResults"]) -> pd.DataFrame:
     """Bayesian fits of the same cases side by side, with the best predictor first.
 
     `log_bayes_factor` and `bayes_factor` are against the highest evidence, and `elpd_diff` and
-    its standard error `se_diff` against the highest `elpd`.
+    its standard error `se_diff` against the highest `elpd`. If any fit has a `panel`, all leave
+    out one of its persons at a time.
     """
     if not (isinstance(fits, Mapping) and fits and all(hasattr(f, "loo") for f in fits.values())):
         raise DataError("compare takes a dict from names to the results of fit().")
-    loos = {name: fit.loo() for name, fit in fits.items()}
+    persons = _common_persons(fits)
+    loos = {name: fit._criteria.loo(persons) for name, fit in fits.items()}
     best = max(loos, key=lambda name: loos[name].elpd)
-    for name, fit in fits.items():
-        same = fit.model.endog.equals(fits[best].model.endog)
-        if not same or not np.array_equal(loos[name].weights, loos[best].weights):
-            raise DataError(
-                f"{name!r} ({fit.nobs:,} cases) and {best!r} ({fits[best].nobs:,}) were not fitted "
-                "to the same responses in the same order. Drop incomplete rows before fitting."
-            )
     highest = max(fit.log_evidence for fit in fits.values())
     rows = {
         name: {
@@ -136,6 +179,22 @@ def compare(fits: Mapping[Any, "MNProbitResults"]) -> pd.DataFrame:
         for name, fit in fits.items()
     }
     return pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd", ascending=False)
+
+
+def _common_persons(fits: Mapping[Any, "MNProbitResults"]) -> Persons | None:
+    """Raises unless all fits have the same cases, and the same persons or none."""
+    (first, model), persons = next((name, fit.model) for name, fit in fits.items()), None
+    for name, fit in fits.items():
+        data, weights = fit.model._spec.data, model._spec.data.weights
+        if not fit.model.endog.equals(model.endog) or not np.array_equal(data.weights, weights):
+            raise DataError(
+                f"{name!r} ({fit.nobs:,} cases) and {first!r} ({model.nobs:,}) were not fitted "
+                "to the same responses in the same order. Drop incomplete rows before fitting."
+            )
+        if persons and data.persons and not np.array_equal(persons.codes, data.persons.codes):
+            raise DataError(f"{name!r} has other persons than the fits before it. Use one panel=.")
+        persons = persons or data.persons
+    return persons
 
 
 def _standard_error(values: Array, weights: Array) -> float:

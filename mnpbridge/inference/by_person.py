@@ -1,0 +1,110 @@
+"""The evidence, and each person's log probability given all others, from one importance sample.
+
+The proposal is a Student distribution with about the posterior's moments. Its tails also cover the
+posterior without any one person, which is wider.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mnpbridge.core import progress
+from mnpbridge.core.types import Array
+from mnpbridge.inference import ep
+from mnpbridge.inference.mixed import laplace
+from mnpbridge.inference.mixed.likelihood import Likelihood
+from mnpbridge.inference.mixed.posteriors import Mixed
+from mnpbridge.inference.mixed.surface import Surface
+from mnpbridge.orthant import batch
+from mnpbridge.problem.dual import Problem
+from mnpbridge.threads import parallel
+
+_SECONDS, _FEWEST, _MOST = 5.0, 128, 20_000
+_CHEAP_DRAWS = 32
+
+
+class Model(NamedTuple):
+    """A posterior over points, whose likelihood is a product over independent units."""
+
+    log_probs: Callable[[Array], Array]  # of each unit, at one point
+    log_prior: Callable[[Array], float]
+    mean: Array
+    cov: Array
+    seconds: float  # a forecast for one point
+    noise: float = 0.0  # the standard error of the log likelihood's level
+
+
+class Weighed(NamedTuple):
+    """Each with its standard error."""
+
+    log_evidence: float
+    evidence_error: float
+    log_loo: Array
+    loo_errors: Array
+
+
+def of_mixed(posterior: Mixed) -> Model:
+    """The units are the persons."""
+    points, space = posterior.typical(4000), posterior.space
+    mean, cov = points.mean(axis=0), np.atleast_2d(np.cov(points.T))
+    cov += 1e-9 * np.diag(np.diag(cov))  # There may be fewer draws than parameters.
+    surface = Surface(likelihood := Likelihood(posterior.panel), space)
+    surface.draws = _CHEAP_DRAWS
+    surface.adapt(mean)
+    surface.anchor(mean, np.linalg.cholesky(cov).T, laplace.NOISE)
+    level, noise = likelihood.precisely(space.natural(mean[None])[0])
+    offset = level - surface.log_probs(mean)
+    return Model(
+        lambda point: surface.log_probs(point) + offset,
+        lambda point: space.log_prior(point)[0],
+        mean,
+        cov,
+        likelihood.seconds(surface.draws) + 3e-4,
+        noise,
+    )
+
+
+def of_plain(problem: Problem) -> Model:
+    """The units are the cases, each with all its repeats."""
+    found = ep.iterate(problem, tol=0.02)[0]
+
+    def log_probs(theta: Array) -> Array:
+        cases = problem.orthants(problem.margins(theta) + problem.offset)
+        return problem.weights * batch.log_prob(cases)
+
+    def log_prior(theta: Array) -> float:
+        return -float(theta @ theta + len(theta) * math.log(2 * math.pi)) / 2
+
+    seconds = len(problem) * (batch.seconds_each(problem.dim) + 1e-9 * problem.size) + 3e-4
+    return Model(log_probs, log_prior, found.mean, found.cov, seconds)
+
+
+def weigh(model: Model, persons: Array | None = None) -> Weighed:
+    """`persons` has the code of each unit's person; by default each unit is one."""
+    size, rng, root = len(model.mean), np.random.default_rng(0), np.linalg.cholesky(model.cov)
+    count, df = int(np.clip(_SECONDS / model.seconds, _FEWEST, _MOST)) // 2 * 2, max(size, 6)
+    normal = rng.standard_normal((count // 2, size)) / np.sqrt(rng.chisquare(df, (count // 2, 1)))
+    white = np.vstack([normal, -normal]) * math.sqrt(df)
+    log_proposal = special.gammaln((df + size) / 2) - special.gammaln(df / 2)
+    log_proposal -= size * math.log(df * math.pi) / 2 + np.log(np.diag(root)).sum()
+    log_proposal -= (df + size) / 2 * np.log1p(np.square(white).sum(axis=1) / df)
+
+    def ratios(row: int) -> Array:
+        """The log weight for the whole posterior, then for that without each person."""
+        point = model.mean + root @ white[row]
+        found = model.log_probs(point)
+        found = found if persons is None else np.bincount(persons, found)
+        whole = found.sum() + model.log_prior(point) - log_proposal[row]
+        return whole - np.append(0.0, found) if np.isfinite(whole) else np.array([-np.inf])
+
+    totals = squares = products = np.array([-np.inf])
+    for found in progress.track(parallel.imap(ratios, range(count)), "Evidence", count):
+        totals, squares = np.logaddexp(totals, found), np.logaddexp(squares, 2 * found)
+        products = np.logaddexp(products, found + found[0])
+    shares, overlaps = np.exp(squares - 2 * totals), np.exp(products - totals - totals[0])
+    error = math.sqrt(max(shares[0] - 1 / count, 0.0) + model.noise**2)
+    errors = np.sqrt(np.maximum(shares + shares[0] - 2 * overlaps, 0.0))
+    return Weighed(float(totals[0] - math.log(count)), error, totals[0] - totals[1:], errors[1:])
