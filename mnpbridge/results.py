@@ -14,11 +14,12 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, show, suggestion
 from mnpbridge.core.types import Seed
 from mnpbridge.data.columns import plain_label
-from mnpbridge.derived import comparison, effects, prediction, wtp
+from mnpbridge.derived import comparison, effects, individuals, prediction, wtp
 from mnpbridge.derived.effects import curves
-from mnpbridge.display import plots, summary, tables
+from mnpbridge.display import plots, random_coefficients, summary, tables
+from mnpbridge.inference.mixed.likelihood import log_likelihood
 from mnpbridge.inference.mle.posterior import MaximumLikelihood
-from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
 from mnpbridge.storage import document, exports
 from mnpbridge.threads.parallel import serial_blas
 
@@ -125,10 +126,13 @@ class MNProbitResults(tables.Displayable):
     @cached_property
     @serial_blas()
     def llf(self) -> float:
-        """The log likelihood at `params`."""
+        """The log likelihood at `params`, with any random coefficients integrated out."""
         estimates = (
             replace(self._estimates, scale=None) if self._estimates.scale else self._estimates
         )
+        if isinstance(estimates, MixedEstimates):
+            there = estimates.spec.at(estimates.mean, estimates.error_cov)
+            return log_likelihood(there.panel, estimates.random_cov)
         return estimates.spec.log_likelihood(estimates.mean, estimates.error_cov)
 
     @property
@@ -160,19 +164,72 @@ class MNProbitResults(tables.Displayable):
             raise AttributeError(f"{name} belongs to method='mle'. Use conf_int() and loo() here.")
         return posterior.free_parameters
 
-    def predict(self, data: Any = None) -> pd.DataFrame:
+    @property
+    @serial_blas()
+    def random_sd(self) -> pd.DataFrame:
+        """The SDs of the random coefficients across persons: `mean`, `sd`, `lower` and `upper`."""
+        return random_coefficients.sd_frame(self._mixed("random_sd"), 0.05).iloc[:, :4]
+
+    @property
+    @serial_blas()
+    def random_corr(self) -> pd.DataFrame:
+        """Their correlations. `random_frame()` has the intervals."""
+        estimates = self._mixed("random_corr")
+        values, labels = (
+            estimates.summary_cloud.mean(estimates.random_corrs),
+            estimates.random_index,
+        )
+        return pd.DataFrame(values, labels, labels, copy=True)
+
+    @serial_blas()
+    def random_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Those SDs and correlations, like `summary_frame`."""
+        return random_coefficients.frame(self._mixed("random_frame", ValueError), alpha)
+
+    @property
+    def individual_params(self) -> pd.DataFrame:
+        """Each person's random coefficients, given their choices: one row a person."""
+        self._mixed("individual_params")
+        return self._individuals[0].copy()
+
+    @property
+    def individual_bse(self) -> pd.DataFrame:
+        """Their posterior SDs. For maximum likelihood, these take the estimates as true."""
+        self._mixed("individual_bse")
+        return self._individuals[1].copy()
+
+    @cached_property
+    @serial_blas()
+    def _individuals(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return individuals.coefficients(self._mixed("individual_params"))
+
+    def _mixed(self, name: str, error: type[Exception] = AttributeError) -> MixedEstimates:
+        if not isinstance(self._estimates, MixedEstimates):
+            raise error(f"{name} needs random coefficients. Make the model with random=.")
+        return self._estimates
+
+    def predict(self, data: Any = None, individual: bool = False) -> pd.DataFrame:
         """Posterior predictive probabilities: one row a case, one column a class.
 
         `data` is laid out like the fitted data, and needs no response. An incomplete case stays
         in place as NaN, and an alternative that is not on offer has probability 0.
-        """
-        return self.get_prediction(data).predicted
 
-    def get_prediction(self, data: Any = None) -> prediction.Prediction:
+        With random coefficients they are the population's. With `individual`, the fitted persons
+        get their own coefficients, and strangers the population's.
+        """
+        return self.get_prediction(data, individual).predicted
+
+    def get_prediction(self, data: Any = None, individual: bool = False) -> prediction.Prediction:
         """The probabilities of `predict`, whose `summary_frame()` adds their intervals."""
-        cases = self._estimates.spec.data.new_cases(data)
+        checks.one_of("individual", individual, (False, True, np.False_, np.True_))
+        spec, persons = self._estimates.spec, None
+        cases = spec.data.new_cases(data)
+        if individual:
+            self._mixed("individual=True", ValueError)
+            is_own = data is None and spec.data.persons is None
+            persons = spec.first_persons if is_own else spec.data.persons_of(data)
         prediction.warn_if_too_diffuse(self._estimates, cases.design)
-        return prediction.Prediction(self, cases)
+        return prediction.Prediction(self, cases, persons)
 
     def pred_table(self) -> pd.DataFrame:
         """The fitted cases, counted by observed class (rows) and most probable class (columns)."""
@@ -215,7 +272,10 @@ class MNProbitResults(tables.Displayable):
         return self._criteria.evidence[1]
 
     def loo(self) -> comparison.LeaveOneOut:
-        """Leave-one-out predictive accuracy, with `elpd`, `se` and `pointwise`."""
+        """Leave-one-out predictive accuracy, with `elpd`, `se` and `pointwise`.
+
+        With `panel`, it is one person that is left out, and predicted as a stranger.
+        """
         return self._criteria.loo()
 
     @cached_property
@@ -264,6 +324,11 @@ class MNProbitResults(tables.Displayable):
         """
         prediction.warn_if_too_diffuse(self._estimates)
         return curves.plot(self._estimates, term, alternative, alpha, ax)
+
+    def plot_tastes(self, *, ax: "plots.Panels" = None) -> "Figure":
+        """A figure of each random coefficient: the population's density, and the persons' means."""
+        estimates = self._mixed("plot_tastes", ValueError)
+        return random_coefficients.plot(estimates, self._individuals[0], ax)
 
     @serial_blas()
     def plot_trace(self, *, ax: "plots.Panels" = None) -> "Figure":

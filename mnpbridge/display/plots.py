@@ -9,7 +9,7 @@ import pandas as pd
 from mnpbridge.core.errors import DataError, suggestion
 from mnpbridge.core.types import Array
 from mnpbridge.data.columns import Label
-from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -111,6 +111,11 @@ def traces(estimates: Estimates, ax: "Panels") -> "Figure":
     if not estimates.posterior.is_bayesian:
         raise ValueError("A maximum-likelihood fit has no draws to trace.")
     beta, table = estimates.summary_cloud.beta, estimates.chain_table
+    names = [f"{label}:\n{term}" for label, term in estimates.spec.data.coefficients.index]
+    if isinstance(estimates, MixedEstimates):
+        names += [f"SD of {names[at]}" for at in estimates.random.at]
+        beta = np.hstack([beta, estimates.random_sds])
+        table = estimates.posterior.diagnose(beta)
     count = min(beta.shape[1], _MOST_TRACES if ax is None else np.asarray(ax).size)
     shown = np.arange(count) if table is None else np.sort(np.argsort(table[1])[:count])
     rows = -(-count // 2)
@@ -118,8 +123,7 @@ def traces(estimates: Estimates, ax: "Panels") -> "Figure":
     for panel, at in zip(axes, shown, strict=False):
         for i, chain in enumerate(beta[:, at].reshape(max(estimates.posterior.chains, 1), -1)):
             panel.plot(chain, color=COLOURS[i % len(COLOURS)], linewidth=0.4, alpha=0.8)
-        alternative, term = estimates.spec.data.coefficients.index[at]
-        panel.set(xlabel="Draw", ylabel=plain(f"{alternative}:\n{term}"))
+        panel.set(xlabel="Draw", ylabel=plain(names[at]))
     for unused in axes[count:] if ax is None else []:
         unused.remove()
     return figure

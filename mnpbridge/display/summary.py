@@ -4,17 +4,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mnpbridge.display import tables
+from mnpbridge.display import random_coefficients, tables
 from mnpbridge.numerics import chains
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.draws import Draws
-from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
 from mnpbridge.problem.error_cov import independent
 
 _NAMES = {
     "exact": "exact draws",
     "pfm": "PFM-B",
     "ep": "EP",
+    "laplace": "Laplace",
     "mcmc": "MCMC",
     "mle": "max. likelihood",
 }
@@ -35,7 +36,7 @@ def covariance_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
     """The variances, covariances and correlations of an estimated Ω."""
     layout, cloud = estimates.spec.data.coefficients, estimates.summary_cloud
     names = [layout.classes[i] for i in layout.others]
-    sd = np.sqrt(np.einsum("sii->si", cloud.error_covs))
+    sd = np.sqrt(np.einsum("sii->si", cloud.error_covs))[:, : len(names)]
     pairs = [(j, k) for j in range(len(names)) for k in range(j + 1, len(names))]
     labels = [f"var({name})" for name in names]
     labels += [f"{kind}({names[j]}, {names[k]})" for kind in ("cov", "corr") for j, k in pairs]
@@ -65,6 +66,12 @@ def report(
     body, notes = tables.by_alternative(frame, alpha, is_mle, max_rows)
     is_identity = np.array_equal(spec.error_cov, independent(len(spec.error_cov)))
     errors = "estimated" if spec.estimates_cov else "independent" if is_identity else "known"
+    if isinstance(estimates, MixedEstimates):
+        frame = random_coefficients.sd_frame(estimates, alpha)
+        frame.index = pd.Index(random_coefficients.names(estimates))
+        body.append(tables.of_estimates("SD across persons", frame, alpha, is_mle))
+        if len(frame := random_coefficients.correlation_frame(estimates, alpha)):
+            body.append(tables.of_estimates("Correlation across persons", frame, alpha, is_mle))
     if spec.estimates_cov:
         frame = covariance_frame(estimates, alpha)
         body.append(tables.of_estimates("Error covariance", frame, alpha, is_mle))
@@ -78,6 +85,7 @@ def report(
     ]
     right = [
         ("No. Cases", f"{data.weights.sum():,.0f}"),
+        *([("No. Persons", f"{len(data.persons.labels):,}")] if data.persons else []),
         ("No. Classes", str(len(data.classes))),
         ("Base", str(data.classes[data.coefficients.base])),
         *fit_rows,
@@ -121,6 +129,12 @@ def _notes(estimates: Estimates) -> list[str]:
         notes.append(
             "The draws come from a Gibbs sampler and are dependent; their effective size is "
             f"at least {posterior.diagnostics['ess_bulk_min']:,.0f}."
+        )
+    if layout.random:
+        whose = "person" if data.persons else "case, since there is no panel"
+        notes.append(
+            "Random coefficients are normal, with the means and SDs above, and are drawn once for "
+            f"each {whose}. individual_params has each one's own."
         )
     base = layout.classes[layout.base]
     if estimates.scale is not None:

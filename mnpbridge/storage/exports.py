@@ -6,6 +6,8 @@ import numpy as np
 
 from mnpbridge.core import checks
 from mnpbridge.core.types import Array
+from mnpbridge.inference import by_person
+from mnpbridge.inference.mixed.posteriors import Mixed
 from mnpbridge.orthant import batch
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.posteriors.parameter_cloud import Cloud
@@ -28,12 +30,29 @@ def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:
     coords: dict[str, Any] = {"coefficient": _names(estimates)}
     dims = {"beta": ["coefficient"]}
     if estimates.spec.estimates_cov:
-        groups["posterior"]["error_cov"] = cloud.error_covs
+        groups["posterior"]["error_cov"] = cloud.error_covs[:, : len(others), : len(others)]
         coords |= {"row": others, "column": others}
         dims["error_cov"] = ["row", "column"]
-    if log_likelihood:
-        if not estimates.posterior.is_bayesian:
-            raise ValueError("A maximum-likelihood fit has no posterior to compute this from.")
+    if random := data.coefficients.random:
+        sd, corr = _tastes(cloud, len(random.at))
+        names = [coords["coefficient"][at] for at in random.at]
+        groups["posterior"]["random_sd"], dims["random_sd"] = sd, ["random"]
+        coords["random"] = names
+        if len(set(random.groups)) < len(names):
+            groups["posterior"]["random_corr"], dims["random_corr"] = corr, ["random", "other"]
+            coords["other"] = names
+    if log_likelihood and not estimates.posterior.is_bayesian:
+        raise ValueError("A maximum-likelihood fit has no posterior to compute this from.")
+    if log_likelihood and isinstance(posterior := estimates.posterior, Mixed):
+        labels, unit = estimates.spec.person_labels, "person" if data.persons else "case"
+        what = "The log likelihood"
+        checks.require_memory(3 * len(cloud) * len(posterior.panel), what, "Use loo().")
+        points, log_probs = posterior.typical(len(cloud)), by_person.of_mixed(posterior).log_probs
+        groups["log_likelihood"] = {"choice": np.array(parallel.each(log_probs, list(points)))}
+        is_plain = len(labels) == len(posterior.panel) and labels.is_unique and labels.nlevels == 1
+        coords[unit] = labels.to_numpy() if is_plain else np.arange(len(posterior.panel))
+        dims["choice"] = [unit]
+    elif log_likelihood:
         cases = np.repeat(np.arange(len(data.weights)), data.weights.astype(int))
         checks.require_memory(3 * len(cloud) * len(cases), "The log likelihood", "Use loo().")
 
@@ -67,7 +86,20 @@ def to_r(estimates: Estimates) -> Any:
         labels = [layout.classes[i] for i in layout.others]
         names += [f"error_cov[{labels[j]},{labels[k]}]" for j, k in zip(rows, columns, strict=True)]
         values = np.hstack([values, cloud.error_covs[:, rows, columns]])
+    if random := layout.random:
+        (sd, corr), own = _tastes(cloud, len(random.at)), [names[at] for at in random.at]
+        rows, columns = np.nonzero(np.triu(random.groups[:, None] == random.groups, 1))
+        names += [f"random_sd[{name}]" for name in own]
+        names += [f"random_corr[{own[j]},{own[k]}]" for j, k in zip(rows, columns, strict=True)]
+        values = np.hstack([values, sd, corr[:, rows, columns]])
     return session.call("as_chains", values, names, max(estimates.posterior.chains, 1))
+
+
+def _tastes(cloud: Cloud, size: int) -> tuple[Array, Array]:
+    """The SDs and correlations of the random coefficients."""
+    covs = cloud.error_covs[:, -size:, -size:]
+    sd = np.sqrt(np.einsum("sjj->sj", covs))
+    return sd, covs / (sd[:, :, None] * sd[:, None, :])
 
 
 def _draws(estimates: Estimates) -> Cloud:
