@@ -49,7 +49,7 @@ def for_chains(panel: Panel, target: Target, sums: SiteSums, chains: int) -> lis
         (2, size, size),
         (5, size, count),
         (problem.size, count),
-        len(problem),
+        (len(problem),),
         (2, size, count),
     )
     return [
