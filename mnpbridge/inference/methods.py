@@ -47,7 +47,11 @@ def choose(name: str, spec: Specification, backend: Backend, options: Mapping[st
         )
     if name == "laplace" and not is_random:
         raise ValueError("method='laplace' is for models with random=. Use the default method.")
-    if estimates_cov and (name not in ESTIMATED_COV or isinstance(backend, RBackend)):
+    if (
+        estimates_cov
+        and not is_random
+        and (name not in ESTIMATED_COV or isinstance(backend, RBackend))
+    ):
         needs = "The R backend" if name in ESTIMATED_COV else f"method={name!r}"
         raise ValueError(
             f"{needs} needs a known error_cov. With error_cov='full', use method='mcmc' or 'mle' "
