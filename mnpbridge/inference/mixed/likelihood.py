@@ -59,7 +59,11 @@ class Likelihood:
     @staticmethod
     def forecast(panel: Panel, draws: int) -> float:
         """Likewise, where it is simulated."""
-        return panel.problem.constraints * (draws + 12) * (7e-9 + 2e-10 * len(panel.groups)) + 2e-4
+        paths = np.diff(panel.starts) @ simulation.paths_for(panel) / len(panel.problem)
+        return (
+            panel.problem.constraints * paths * (draws + 12) * (7e-9 + 2e-10 * len(panel.groups))
+            + 2e-4
+        )
 
     def adapt(self, natural: Array, for_draws: bool = False) -> None:
         """Suit the proposals to these parameters."""
@@ -115,6 +119,7 @@ class Run:
         self._cases = simulation.Cases(
             panel.starts,
             keys,
+            simulation.paths_for(panel),
             panel.problem.rows(),
             self.sites.rows,
             panel.problem.offset,

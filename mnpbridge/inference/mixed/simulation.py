@@ -1,9 +1,10 @@
 """Each person's likelihood and its gradient, by importance sampling from their own Gaussian.
 
-A draw has ε for the tastes, and one of Geweke, Hajivassiliou and Keane's paths for each case. ε is
-logistic, so that no weight is unbounded where the data limit a taste on one side only. Draws are
-mirrored Sobol' points, with a random digital shift for each person and coordinate. The gradient
-passes through the Gaussian, so that its noise is only that of what the sites leave unexplained.
+A draw has ε for the tastes, and a few of Geweke, Hajivassiliou and Keane's paths for each case.
+ε has Tukey's lambda distribution, whose long tails serve a person who always chooses alike: the
+data then limit a taste on one side only. Draws are mirrored Sobol' points, with a random digital
+shift for each person and coordinate. The gradient passes through the Gaussian, so that its noise
+is only that of what the sites leave unexplained.
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.compiler.jit import kernel, routine
+from mnpbridge.compiler.jit import inline, kernel, routine
 from mnpbridge.core.types import Array
 from mnpbridge.inference import noise_factor, person_gaussians
 from mnpbridge.inference.noise_factor import FACTOR, FACTOR_GRADIENT, ROOT, ROOT_GRADIENT
@@ -20,11 +21,15 @@ from mnpbridge.inference.person_gaussians import Gaussians, SiteSums
 from mnpbridge.numerics.elementary import exp, log, random_bits
 from mnpbridge.numerics.vectors import add_multiple, add_product, add_rows, add_up, copy, dot, fill
 from mnpbridge.orthant.normal import log_cdf_and_hazard, quantile_slopes, truncated_quantiles
+from mnpbridge.problem.panel import Panel
 
 #: The most draws that are run side by side.
 WIDTH = 128
 _PATH_COORDINATES = 96
-_LOGISTIC = 0.6
+# The quantile function of ε is scale · (u^λ − (1 − u)^λ)/λ.
+_LAMBDA = -0.25
+# Up to so many simulated coordinates of a person, one path does; then two, four and so on.
+_LEVELS_A_PATH = (32, 400, 2000, 8000)
 _BOUND, _DRAW, _ADJOINT = range(3)
 _WHITE, _ETA, _TASTE, _BY_TASTE, _BY_ETA = range(5)
 _WEIGHT, _LEVEL, _TERM = range(3)
@@ -35,6 +40,7 @@ class Cases(NamedTuple):
 
     starts: Array  # (P + 1,)
     keys: Array  # (P,) what tells a person's shifts from those of all others
+    paths: Array  # (P,) for each of a person's cases and draws
     fixed_rows: Array  # A, (n, d, q)
     taste_rows: Array  # B, (n, d, r)
     offset: Array  # (n, d)
@@ -58,9 +64,11 @@ class Scratch(NamedTuple):
     """Memory for one thread."""
 
     gaussians: Gaussians
-    paths: Array  # (cases of a person, 3, d, width)
+    paths: Array  # (paths of a person, 3, d, width)
     tastes: Array  # (5, r, width)
+    margins: Array  # (d, width)
     slopes: Array  # (d, width)
+    logs: Array  # (paths of a case, width)
     lanes: Array  # (3, width)
     contrast: Array  # (d, J)
     squares: Array
@@ -68,12 +76,20 @@ class Scratch(NamedTuple):
 
 def scratch(cases: Cases, width: int, error_root: Array) -> Scratch:
     """For `width` draws side by side."""
-    (_, dim, tastes), longest = cases.taste_rows.shape, np.diff(cases.starts).max()
+    (_, dim, tastes), longest = cases.taste_rows.shape, (np.diff(cases.starts) * cases.paths).max()
     squares = np.zeros((noise_factor.SQUARES, *error_root.shape))
     squares[ROOT] = error_root
-    shapes = (longest, 3, dim, width), (5, tastes, width), (dim, width), (3, width)
+    heights = (longest, 3, dim), (5, tastes), (dim,), (dim,), (cases.paths.max(),), (3,)
+    shapes = [(*height, width) for height in heights]
     gaussians = person_gaussians.workspace(tastes, len(cases.keys))
     return Scratch(gaussians, *map(np.empty, shapes), np.empty((dim, len(error_root))), squares)  # type: ignore[call-arg]
+
+
+def paths_for(panel: Panel) -> Array:
+    """(P,) The noise of a person's cases multiplies, so with more cases each needs more paths."""
+    contrasts = panel.problem.contrasts
+    levels = panel.by_person(np.maximum(contrasts.by_case(contrasts.sizes) - 1, 0))
+    return 2 ** np.searchsorted(_LEVELS_A_PATH, levels)
 
 
 @cache
@@ -104,7 +120,7 @@ def simulate(
         own = random_bits(key, cases.keys[p]) << 11
         _draw_tastes(p, root, block, own, work)
         for i in range(cases.starts[p], cases.starts[p + 1]):
-            _follow_paths(cases, i, i - cases.starts[p], theta, block, own, len(out.by_theta), work)
+            _add_case(cases, p, i, theta, block, own, len(out.by_theta), work)
         peak = weight[0]
         for s in range(width):
             peak = max(peak, weight[s])
@@ -139,14 +155,15 @@ def _shifted(fractions: Array, bits: int, level: Array) -> None:
 def _draw_tastes(p: int, root: Array, block: Array, key: int, work: Scratch) -> None:
     """x, η and u; and the log of the prior's density over that of ε."""
     weight, level, size, width = work.lanes[_WEIGHT], work.lanes[_LEVEL], len(root), block.shape[1]
-    fill(weight, size * math.log(_LOGISTIC / math.sqrt(2 * math.pi)), width)
+    scale = min(0.5 + 0.85 / size, 0.8)  # Width costs efficiency once for each taste.
+    fill(weight, size * math.log(scale / math.sqrt(2 * math.pi)), width)
     for j in range(size):
         white, centre = work.tastes[_WHITE, j], work.gaussians.centre[j, p]
         _shifted(block[j], random_bits(key, j), level)
         for s in range(width):
-            below, above = log(level[s]), log(1.0 - level[s])
-            white[s] = centre + _LOGISTIC * (below - above)
-            weight[s] -= below + above
+            below, above = exp(_LAMBDA * log(level[s])), exp(_LAMBDA * log(1.0 - level[s]))
+            white[s] = centre + scale / _LAMBDA * (below - above)
+            weight[s] += log(below / level[s] + above / (1.0 - level[s]))
     for j in range(size):
         eta, taste = work.tastes[_ETA, j], work.tastes[_TASTE, j]
         fill(eta, 0.0, width)
@@ -158,7 +175,7 @@ def _draw_tastes(p: int, root: Array, block: Array, key: int, work: Scratch) -> 
         fill(work.tastes[_BY_TASTE, j], 0.0, width)
 
 
-@routine
+@inline
 def _factorise(cases: Cases, i: int, work: Scratch) -> bool:
     size = cases.sizes[cases.pattern[i]]
     for k in range(size):
@@ -167,26 +184,66 @@ def _factorise(cases: Cases, i: int, work: Scratch) -> bool:
     return noise_factor.factorise(work.contrast, size, work.squares)
 
 
-@routine
-def _follow_paths(
-    cases: Cases, i: int, nth: int, theta: Array, block: Array, key: int, slopes: int, work: Scratch
+@inline
+def _add_case(
+    cases: Cases, p: int, i: int, theta: Array, block: Array, key: int, slopes: int, work: Scratch
 ) -> None:
-    """Add the logs of case i's estimates to the weights; with `slopes`, find their gradients."""
-    weight, level, term = work.lanes[_WEIGHT], work.lanes[_LEVEL], work.lanes[_TERM]
-    size, tastes, width = cases.sizes[cases.pattern[i]], work.tastes.shape[1], block.shape[1]
-    path, factor = work.paths[nth], work.squares[FACTOR]
+    """Add the log of case i's estimate to the weights; with `slopes`, find its gradients."""
+    weight, peak, total = work.lanes[_WEIGHT], work.lanes[_LEVEL], work.lanes[_TERM]
+    size, count, width = cases.sizes[cases.pattern[i]], cases.paths[p], block.shape[1]
+    nth, logs = i - cases.starts[p], work.logs
+    paths = work.paths[nth * count :]
     if not _factorise(cases, i, work):
         fill(weight, np.nan, width)
         return
     for k in range(size):
-        row, bound, x, hazard = (
-            cases.order[i, k],
-            path[_BOUND, k],
-            path[_DRAW, k],
-            path[_ADJOINT, k],
-        )
-        fill(bound, cases.offset[i, row] + dot(cases.fixed_rows[i, row], theta, len(theta)), width)
-        add_rows(bound, cases.taste_rows[i, row], work.tastes[_TASTE], tastes, width)
+        row, margin = cases.order[i, k], work.margins[k]
+        fill(margin, cases.offset[i, row] + dot(cases.fixed_rows[i, row], theta, len(theta)), width)
+        add_rows(margin, cases.taste_rows[i, row], work.tastes[_TASTE], work.tastes.shape[1], width)
+    for j in range(count):
+        # Mirrored pairs, with one path in each of `count` strata.
+        turn = ((j // 2 << 32) // count) ^ (j % 2 * 0xFFFFFFFF)
+        _follow(size, nth, turn, block, key, slopes, paths[j], logs[j], work)
+    if count == 1:
+        add_multiple(weight, 1.0, logs[0], width)
+    else:
+        _average_paths(logs, count, peak, total)
+        for s in range(width):
+            weight[s] += peak[s] + log(total[s] / count)
+    for k in range(size if slopes else 0):
+        row, summed = cases.taste_rows[i, cases.order[i, k]], work.margins[k]
+        if count == 1:
+            summed = paths[0, _ADJOINT, k]
+        else:
+            fill(summed, 0.0, width)
+            for j in range(count):
+                adjoint, share = paths[j, _ADJOINT, k], logs[j]
+                for s in range(width):
+                    adjoint[s] *= share[s]
+                    summed[s] += adjoint[s]
+        for j in range(len(row)):
+            add_multiple(work.tastes[_BY_TASTE, j], row[j], summed, width if row[j] else 0)
+
+
+@inline
+def _follow(
+    size: int,
+    nth: int,
+    turn: int,
+    block: Array,
+    key: int,
+    slopes: int,
+    path: Array,
+    log_prob: Array,
+    work: Scratch,
+) -> None:
+    """One path for each draw, through a person's `nth` case, with its levels moved by `turn`."""
+    level, term, factor = work.lanes[_LEVEL], work.lanes[_TERM], work.squares[FACTOR]
+    tastes, width = work.tastes.shape[1], block.shape[1]
+    fill(log_prob, 0.0, width)
+    for k in range(size):
+        bound, x, hazard = path[_BOUND, k], path[_DRAW, k], path[_ADJOINT, k]
+        copy(work.margins[k], bound, width)
         add_rows(bound, factor[k], path[_DRAW], k, width)
         inverse = 1.0 / factor[k, k]
         for s in range(width):
@@ -197,20 +254,34 @@ def _follow_paths(
         else:
             place = nth * (len(work.slopes) - 1) + k
             fractions = block[tastes + place % _PATH_COORDINATES]
-            _shifted(fractions, random_bits(key, tastes + place), level)
+            _shifted(fractions, random_bits(key, tastes + place) ^ turn, level)
             truncated_quantiles(bound, level, width, term, x)
             if slopes:
                 quantile_slopes(bound, level, term, x, width, hazard, work.slopes[k])
-        add_multiple(weight, 1.0, term, width)
+        add_multiple(log_prob, 1.0, term, width)
     for k in range(size - 1 if slopes else -1, -1, -1):
         adjoint, inverse = path[_ADJOINT, k], 1.0 / factor[k, k]
         for j in range(k + 1, size):
             add_product(adjoint, -factor[j, k], work.slopes[k], path[_ADJOINT, j], width)
         for s in range(width):
             adjoint[s] *= inverse
-        row = cases.taste_rows[i, cases.order[i, k]]
-        for j in range(tastes):
-            add_multiple(work.tastes[_BY_TASTE, j], row[j], adjoint, width if row[j] else 0)
+
+
+@routine
+def _average_paths(logs: Array, count: int, peak: Array, total: Array) -> None:
+    """Turn the paths' logs into their shares of their sum, which is exp(peak) · total."""
+    copy(logs[0], peak, len(peak))
+    fill(total, 0.0, len(peak))
+    for row in logs[1:count]:
+        for s in range(len(peak)):
+            peak[s] = row[s] if row[s] > peak[s] else peak[s]
+    for row in logs[:count]:
+        for s in range(len(peak)):
+            row[s] = exp(row[s] - peak[s])
+            total[s] += row[s]
+    for row in logs[:count]:
+        for s in range(len(peak)):
+            row[s] /= total[s]
 
 
 @routine
@@ -221,21 +292,23 @@ def _average_cases(cases: Cases, p: int, out: Found, work: Scratch) -> None:
     for j in range(len(by_root)):
         fill(by_root[j], 0.0, len(by_root))
     for i in range(cases.starts[p], cases.starts[p + 1]):
-        path, size = work.paths[i - cases.starts[p]], cases.sizes[cases.pattern[i]]
+        first, size = (i - cases.starts[p]) * cases.paths[p], cases.sizes[cases.pattern[i]]
+        paths = work.paths[first : first + cases.paths[p]]
         for k in range(size):
-            mean, row = (
-                dot(weight, path[_ADJOINT, k], width),
-                cases.fixed_rows[i, cases.order[i, k]],
-            )
+            mean, row = 0.0, cases.fixed_rows[i, cases.order[i, k]]
+            for path in paths:
+                mean += dot(weight, path[_ADJOINT, k], width)
             for a in range(len(row)):
                 out.by_theta[a, p] += mean * row[a]
         if len(out.by_error_root) and _factorise(cases, i, work):
             for k in range(size):
-                fill(weighted, 0.0, width)
-                add_product(weighted, 1.0, weight, path[_ADJOINT, k], width)
-                for j in range(k):
-                    by_factor[k, j] = dot(weighted, path[_DRAW, j], width)
-                by_factor[k, k] = -dot(weighted, path[_BOUND, k], width)
+                fill(by_factor[k], 0.0, k + 1)
+                for path in paths:
+                    fill(weighted, 0.0, width)
+                    add_product(weighted, 1.0, weight, path[_ADJOINT, k], width)
+                    for j in range(k):
+                        by_factor[k, j] += dot(weighted, path[_DRAW, j], width)
+                    by_factor[k, k] -= dot(weighted, path[_BOUND, k], width)
             noise_factor.add_root_gradient(work.contrast, size, work.squares)
     for j in range(len(out.by_error_root)):
         for k in range(j + 1):
