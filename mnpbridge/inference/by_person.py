@@ -24,12 +24,14 @@ from mnpbridge.threads import parallel
 
 _SECONDS, _FEWEST, _MOST = 5.0, 128, 20_000
 _CHEAP_DRAWS = 32
+# Noise in the curvature averages out over so many persons, or keys of their draws.
+_KEYED = 10_000
 
 
 class Model(NamedTuple):
     """A posterior over points, whose likelihood is a product over independent units."""
 
-    log_probs: Callable[[Array], Array]  # of each unit, at one point
+    log_probs: Callable[[Array, int], Array]  # of each unit, at a point and for its number
     log_prior: Callable[[Array], float]
     mean: Array
     cov: Array
@@ -56,9 +58,10 @@ def of_mixed(posterior: Mixed) -> Model:
     surface.adapt(mean)
     surface.anchor(mean, np.linalg.cholesky(cov).T, laplace.NOISE)
     level, noise = likelihood.precisely(space.natural(mean[None])[0])
-    offset = level - surface.log_probs(mean)
+    versions = [surface.by_person(key) for key in range(int(np.clip(_KEYED / len(level), 1, 32)))]
+    offset = level - versions[0](mean)
     return Model(
-        lambda point: surface.log_probs(point) + offset,
+        lambda point, row: versions[row % len(versions)](point) + offset,
         lambda point: space.log_prior(point)[0],
         mean,
         cov,
@@ -71,7 +74,7 @@ def of_plain(problem: Problem) -> Model:
     """The units are the cases, each with all its repeats."""
     found = ep.iterate(problem, tol=0.02)[0]
 
-    def log_probs(theta: Array) -> Array:
+    def log_probs(theta: Array, _: int) -> Array:
         cases = problem.orthants(problem.margins(theta) + problem.offset)
         return problem.weights * batch.log_prob(cases)
 
@@ -95,7 +98,7 @@ def weigh(model: Model, persons: Array | None = None) -> Weighed:
     def ratios(row: int) -> Array:
         """The log weight for the whole posterior, then for that without each person."""
         point = model.mean + root @ white[row]
-        found = model.log_probs(point)
+        found = model.log_probs(point, row)
         found = found if persons is None else np.bincount(persons, found)
         whole = found.sum() + model.log_prior(point) - log_proposal[row]
         return whole - np.append(0.0, found) if np.isfinite(whole) else np.array([-np.inf])

@@ -48,7 +48,8 @@ def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:
         what = "The log likelihood"
         checks.require_memory(3 * len(cloud) * len(posterior.panel), what, "Use loo().")
         points, log_probs = posterior.typical(len(cloud)), by_person.of_mixed(posterior).log_probs
-        groups["log_likelihood"] = {"choice": np.array(parallel.each(log_probs, list(points)))}
+        found = parallel.each(lambda row: log_probs(points[row], row), range(len(points)))
+        groups["log_likelihood"] = {"choice": np.array(found)}
         is_plain = len(labels) == len(posterior.panel) and labels.is_unique and labels.nlevels == 1
         coords[unit] = labels.to_numpy() if is_plain else np.arange(len(posterior.panel))
         dims["choice"] = [unit]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from mnpbridge.core import checks, progress
-from mnpbridge.core.types import Array
 from mnpbridge.inference import mcmc, mle
 from mnpbridge.inference.mcmc import case_segments, random_tastes, running
 from mnpbridge.inference.mixed import laplace, maximum, search
@@ -30,9 +29,11 @@ def fit_auto(panel: Panel, run: Run) -> Posterior:
     if not has_choice:
         return because(found, "MCMC would be slow")
     schedule = running.schedule_for(run, min(4, run.draws // checks.MIN_DRAWS), None, None)
-    chains = _chains(surface, verdict.peak.at.point, verdict.moments.axes, run, schedule)
     fault = verdict.fault or "its search did not converge"
-    return because(chains, f"the Laplace approximation cannot be trusted, since {fault}")
+    return because(
+        _chains(surface, peak, run, schedule),
+        f"the Laplace approximation cannot be trusted, since {fault}",
+    )
 
 
 def fit_laplace(panel: Panel, run: Run, *, maxiter: int = _MAXITER) -> Posterior:
@@ -51,8 +52,7 @@ def fit_mcmc(
     mcmc.warn_if_long(panel.problem, schedule, "laplace", _slowdown(panel))
     with progress.bar("Mode") as advance:
         surface, peak = search.rough_mode(panel, advance)
-        axes = search.curvature(surface, peak.at, peak.axes, 0.5).axes
-    return _chains(surface, peak.at.point, axes, run, schedule)
+    return _chains(surface, peak, run, schedule)
 
 
 def fit_mle(panel: Panel, run: Run, *, tol: float = 1e-4, maxiter: int = _MAXITER) -> Posterior:
@@ -91,16 +91,17 @@ def _laplace_posterior(surface: Surface, verdict: laplace.Verdict) -> MixedLapla
             "iterations": peak.iterations,
             "importance_draws": moments.draws,
             "importance_efficiency": moments.efficiency,
-            "draws_per_person": 0 if surface.likelihood.is_exact else surface.anchor_draws,
+            "draws_per_person": 0 if surface.likelihood.is_exact else verdict.anchor_draws,
             "simulation_error": verdict.noise.anchored,
         },
     )
 
 
 def _chains(
-    surface: Surface, mode: Array, axes: Array, run: Run, schedule: running.Schedule
+    surface: Surface, peak: search.Peak, run: Run, schedule: running.Schedule
 ) -> MixedChains:
     likelihood, space, panel = surface.likelihood, surface.space, surface.likelihood.panel
+    mode, axes = peak.at.point, search.curvature(surface, peak.at, peak.axes, 0.5).axes
     likelihood.adapt(space.natural(mode[None])[0], for_draws=True)
     parts = zip(*(each.sums for each in likelihood.runs), strict=True)
     sums = SiteSums(*(np.concatenate(part, axis=-1) for part in parts))

@@ -14,6 +14,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.inference.mixed import search
 from mnpbridge.inference.mixed.posteriors import balanced
 from mnpbridge.inference.mixed.search import Peak
+from mnpbridge.inference.mixed.space import RootSpace
 from mnpbridge.inference.mixed.surface import Noise, Surface
 from mnpbridge.threads import parallel
 
@@ -24,8 +25,8 @@ WIDEST_LOG_SD, WIDEST_OTHER = 0.25, 0.6
 _LEAST_EFFICIENCY, _MOST_SKEWNESS = 0.25, 0.8
 # Standard errors of a mean, in SDs, and of an SD. Twice as much fails the check.
 _MEAN_ERROR, _SD_ERROR = 0.025, 0.012
-_FEWEST, _USUAL, _MOST = 16, 96, 1600
-_SECONDS = 60.0
+_FEWEST, _USUAL, _MOST = 16, 64, 1600
+_SECONDS, _MOST_KEYS = 60.0, 96
 
 
 class Moments(NamedTuple):
@@ -45,24 +46,28 @@ class Verdict(NamedTuple):
     moments: Moments
     noise: Noise
     peak: Peak
+    anchor_draws: int
     fault: str
 
 
 def approximate(surface: Surface, peak: Peak, maxiter: int, gives_up: bool) -> Verdict:
     """From a rough mode. With `gives_up`, a fault that shows early ends the work."""
+    surface = surface.in_space(space := RootSpace.of(surface.likelihood.panel))
+    point, axes = space.from_logs(peak.at.point, peak.axes)
+    peak = peak._replace(at=surface.evaluate(point), axes=axes)
     peak, noise = search.settle(surface, peak, NOISE, maxiter)
     found = search.curvature(surface, peak.at, peak.axes, 1.0)
     shift = found.shift / max(search.distance(found.axes, found.shift) / len(found.axes) ** 0.5, 1)
     moments = Moments(peak.at.point + shift, found.axes, 0 * shift, 1.0, 0.0, 0)
-    if not (gives_up and too_wide(surface, found.axes, 1.1)):
+    if not (gives_up and _too_wide(surface, moments, 1.1)):
         moments = _corrected(surface, moments)
-    return Verdict(moments, noise, peak, _fault(surface, moments, noise))
+    return Verdict(moments, noise, peak, surface.anchor_draws, _fault(surface, moments, noise))
 
 
-def too_wide(surface: Surface, axes: Array, slack: float = 1.0) -> str:
+def _too_wide(surface: Surface, moments: Moments, slack: float = 1.0) -> str:
     """What the data say too little about, if anything."""
-    space, sd = surface.space, np.linalg.norm(axes, axis=0) / slack
-    if sd[space.spreads].max() > WIDEST_LOG_SD:
+    space, sd = surface.space, np.linalg.norm(moments.axes, axis=0) / slack
+    if (2 * sd > WIDEST_LOG_SD * np.abs(moments.mean))[space.spreads].any():
         return "an SD across persons may be near zero, or the persons are few"
     if sd[space.coefficients :].max() > WIDEST_OTHER:
         return "the data say little about some correlation"
@@ -70,7 +75,7 @@ def too_wide(surface: Surface, axes: Array, slack: float = 1.0) -> str:
 
 
 def _fault(surface: Surface, moments: Moments, noise: Noise) -> str:
-    if fault := too_wide(surface, moments.axes):
+    if fault := _too_wide(surface, moments):
         return fault
     is_skewed = np.abs(moments.skewness).max() > _MOST_SKEWNESS
     if is_skewed or moments.efficiency < _LEAST_EFFICIENCY or moments.error > 2:
@@ -84,11 +89,11 @@ def _corrected(surface: Surface, moments: Moments) -> Moments:
     """Rounds of more and more draws, each from the last round's moments."""
     rng = np.random.default_rng(0)
     most = np.clip(_SECONDS / surface.likelihood.seconds(surface.draws), 2 * _FEWEST, _MOST)
-    count = int(np.clip(most / 4, _FEWEST, _USUAL))
+    count = int(np.clip(most / 2, _FEWEST, max(_USUAL, 4 * len(moments.mean))))
     for _ in range(5):
         found = _round(surface, moments, balanced(count, len(moments.mean), rng))
         is_last = count >= int(most) or (
-            count > _USUAL and found.efficiency < _LEAST_EFFICIENCY / 2
+            count > 4 * _USUAL and found.efficiency < _LEAST_EFFICIENCY / 2
         )
         if is_last or (found.error <= 1 and found.efficiency >= _LEAST_EFFICIENCY):
             break
@@ -98,10 +103,14 @@ def _corrected(surface: Surface, moments: Moments) -> Moments:
 
 def _round(surface: Surface, given: Moments, white: Array) -> Moments:
     count, size = white.shape
-    points = list(given.mean + white @ given.axes)
-    values, gradients = map(
-        np.array, zip(*parallel.each(lambda x: surface.evaluate(x)[1:3], points), strict=True)
-    )
+    points, keys = given.mean + white @ given.axes, min(max(count // 6, 2), _MOST_KEYS)
+    values, gradients = np.empty(count), np.empty(white.shape)
+
+    def evaluate(key: int) -> None:
+        for row in np.flatnonzero(np.arange(count) % (count // 2) % keys == key):
+            values[row], gradients[row] = surface.evaluate(points[row], key)[1:3]
+
+    parallel.each(evaluate, range(keys))
     weights = special.softmax(values + np.square(white).sum(axis=1) / 2)
     residuals = white + np.where(np.isfinite(values)[:, None], gradients, 0.0) @ given.axes.T
     shift = weights @ residuals
@@ -112,10 +121,16 @@ def _round(surface: Surface, given: Moments, white: Array) -> Moments:
     # The same identities along each parameter, whose terms give the standard errors.
     along = given.axes / np.linalg.norm(given.axes, axis=0)
     x, rest = centred @ along, residuals @ along
-    errors = []
-    for terms, aim in ((rest, _MEAN_ERROR), (x * rest / 2, _SD_ERROR)):
-        pairs = np.add(*np.split(weights[:, None] * (terms - weights @ terms), 2))
-        errors.append(np.linalg.norm(pairs, axis=0).max() / aim)
+    of_mean, of_sd = weights[:, None] * rest, weights[:, None] * x * rest / 2
+    if count >= 4 * size:  # Balanced draws make no error in the mean of a quadratic.
+        of_mean -= 0.8 * rest / count
+        of_sd -= x * (centred @ stretch @ along) / (2 * count)
+    errors = [
+        np.add(*np.split(terms, 2)).std(axis=0).max() * np.sqrt(count / 2) / aim
+        for terms, aim in ((of_mean, _MEAN_ERROR), (of_sd, _SD_ERROR))
+    ]
     skewness = weights @ ((np.square(x) - 1) * rest)
     efficiency = float(1 / (count * weights @ weights))
-    return Moments(given.mean + shift @ given.axes, axes, skewness, efficiency, max(errors), count)
+    return Moments(
+        given.mean + shift @ given.axes, axes, skewness, efficiency, float(max(errors)), count
+    )

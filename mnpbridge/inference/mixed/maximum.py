@@ -10,12 +10,14 @@ from mnpbridge.inference.mixed import search
 from mnpbridge.inference.mixed.posteriors import MixedMaximumLikelihood
 from mnpbridge.inference.mixed.search import Curvature, Peak
 from mnpbridge.inference.mixed.space import FlatSpace
-from mnpbridge.inference.mixed.surface import Noise, Surface
+from mnpbridge.inference.mixed.surface import Evaluation, Noise, Surface
 from mnpbridge.inference.run import not_converged
 from mnpbridge.problem.panel import Panel
 
 _NOISE = Noise(0.15, 0.02)
 _WIDTH = 0.02
+# The relative error of a standard error that is aimed at, and what may be spent on it.
+_ROUGHNESS, _MOST_SECONDS, _MOST_DRAWS = 0.015, 40.0, 2**13
 # The ratio of the eigenvalues of a singular Ω; and an SD, on a term of unit spread, at which a
 # person's choices have long been free of any error.
 _SINGULAR, _UNBOUNDED = 1e-4, 200.0
@@ -24,6 +26,7 @@ _EDGE = (
     "random coefficients, where their standard errors and intervals do not hold. Make such "
     "coefficients fixed or uncorrelated, or use method='mcmc'."
 )
+_ROUGH = "The likelihood is simulated, and its noise moves the standard errors by about {:.0%}."
 _NOISY = "The likelihood is simulated, and its noise moves the estimates by {:.1g} standard errors."
 
 
@@ -33,11 +36,8 @@ def find(
     """Raises DataError if the likelihood has no maximum."""
     start, mode = search.rough_mode(panel, advance)
     space = FlatSpace.of(panel)
-    surface, root = (
-        Surface(start.likelihood, space, advance),
-        start.space.roots(mode.at.point[None]),
-    )
-    point = np.append(mode.at.point[: space.errors.stop], space.with_tastes(root[0][0]))
+    surface, root = start.in_space(space), start.space.roots(mode.at.point[None])[0][0]
+    point = np.append(mode.at.point[: space.errors.stop], space.with_tastes(root))
     peak = search.follow(surface, point, maxiter)
     for _ in range(3):
         _require_regular(space, peak.at.point)
@@ -52,12 +52,14 @@ def find(
             break
         peak = further._replace(iterations=peak.iterations + further.iterations)
     _require_regular(space, peak.at.point)
-    axes, size = _without_turns(space, peak.at.point, found.axes), space.coefficients
+    axes, roughness = _quiet_axes(surface, peak.at, found.axes)
+    size = space.coefficients
     sd = np.linalg.norm(axes, axis=0)
     if peak.iterations < maxiter and sd[space.errors].max(initial=0.0) > _UNBOUNDED:
         raise _flat()
     doubts = [_EDGE] * bool((np.abs(peak.at.point) < sd)[space.spreads].any())
     doubts += [_NOISY.format(noise.anchored)] * (noise.anchored > 5 * _NOISE.anchored)
+    doubts += [_ROUGH.format(roughness)] * (roughness > 3 * _ROUGHNESS)
     seen = {"draws_per_person": surface.anchor_draws, "simulation_error": noise.anchored}
     return MixedMaximumLikelihood(
         problem=panel.problem,
@@ -83,6 +85,25 @@ def _polished(surface: Surface, peak: Peak, tol: float, maxiter: int) -> tuple[P
         if search.distance(found.axes, peak.at.point - before) < _WIDTH:
             break
     return peak, found
+
+
+def _quiet_axes(surface: Surface, at: Evaluation, axes: Array) -> tuple[Array, float]:
+    """Axes from the curvature under two keys, and the relative error of the standard errors."""
+    space, likelihood = surface.space, surface.likelihood
+    assert isinstance(space, FlatSpace)
+    found = [_without_turns(space, at.point, axes)]
+    if likelihood.is_exact:
+        return found[0], 0.0
+    while True:
+        for key in range(len(found), 2):
+            own = search.curvature(surface, at, axes, _WIDTH, key + 1).axes
+            found.append(_without_turns(space, at.point, own))
+        first, second = (np.linalg.norm(each, axis=0) + 1e-6 for each in found)
+        roughness = float(np.abs(np.log(first / second)).max() / 2)
+        seconds = 4 * len(axes) * likelihood.seconds(4 * surface.draws)
+        if roughness <= _ROUGHNESS or seconds > _MOST_SECONDS or 4 * surface.draws > _MOST_DRAWS:
+            return np.linalg.qr(np.vstack(found) / np.sqrt(2), mode="r"), roughness
+        surface.draws, found = 4 * surface.draws, []
 
 
 def _on(surface: Surface, peak: Peak, tol: float, maxiter: int) -> Peak:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference.mixed.space import FlatSpace, Space
+from mnpbridge.inference.mixed.space import FlatSpace, RootSpace, Space
 from mnpbridge.inference.mle.posterior import MaximumLikelihood
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.draws import Chains
@@ -95,6 +95,11 @@ class MixedLaplace(Mixed):
     centre: Array  # (k,)
     joint_root: Array  # (k, k)
     skewness: Array  # (k,)
+
+    @cached_property
+    def space(self) -> Space:
+        """Where the posterior is nearest to a Gaussian."""
+        return RootSpace.of(self.panel)
 
     @property
     def ample_size(self) -> int:

@@ -53,7 +53,10 @@ def rough_mode(
         point[: space.coefficients] = newton.maximise(panel.problem, 1.0, 1.0, 20).theta
         point[space.spreads] = np.log(np.minimum(_FIRST_SD, space.scales))
     surface = Surface(Likelihood(panel), space, advance)
-    return surface, follow(surface, point, maxiter)
+    peak = follow(surface, point, maxiter)
+    if len(panel) >= 5 * space.size:  # The scores then know the curvature better than BFGS does.
+        peak = peak._replace(axes=_score_axes(surface, peak.at))
+    return surface, peak
 
 
 def follow(surface: Surface, point: Array, maxiter: int) -> Peak:
@@ -107,11 +110,14 @@ def settle(surface: Surface, peak: Peak, wanted: Noise, maxiter: int) -> tuple[P
     return peak._replace(iterations=iterations), noise
 
 
-def curvature(surface: Surface, at: Evaluation, axes: Array, width: float) -> Curvature:
+def curvature(
+    surface: Surface, at: Evaluation, axes: Array, width: float, key: int = 0
+) -> Curvature:
     """With steps of `width` SDs. They are taken again if `axes` turn out far from SDs."""
+    at = surface.evaluate(at.point, key) if key else at
     for _ in range(4):
         points = at.point + width * np.vstack([axes, -axes])
-        gradients = parallel.each(lambda point: surface.evaluate(point).gradient, list(points))
+        gradients = parallel.each(lambda point: surface.evaluate(point, key).gradient, list(points))
         ups, downs = np.split(np.array(gradients), 2)
         if not np.isfinite(gradients).all():
             axes, values, bend = axes / 4, np.zeros(len(axes)), 0 * at.gradient

@@ -109,12 +109,6 @@ class Space:
             value += own
         return float(value), gradient
 
-    def with_tastes(self, root: Array) -> Array:
-        """The parameters of W for this L."""
-        left = np.sqrt(np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
-        below = np.tril(self.is_free, -1)
-        return np.concatenate([np.log(left[:, 0]), np.arctanh(root[below] / left[below])])
-
     @cached_property
     def _log_constant(self) -> float:
         of_theta = -self.coefficients * math.log(2 * math.pi) / 2
@@ -124,6 +118,32 @@ class Space:
         roots = np.zeros((len(parameters), *self.is_free.shape))
         _unpack(np.ascontiguousarray(parameters), self.groups, roots)
         return roots
+
+
+class RootSpace(Space):
+    """For a Gaussian approximation, with the square roots of the SDs in place of their logs.
+
+    The posterior of a log has a long tail towards zero, and that of an SD itself one away from it.
+    """
+
+    def from_logs(self, point: Array, axes: Array) -> tuple[Array, Array]:
+        """A point of `Space` and rows of small steps from it, in these coordinates."""
+        point, axes = point.copy(), axes.copy()
+        point[self.spreads] = np.exp(point[self.spreads] / 2)
+        axes[:, self.spreads] *= point[self.spreads] / 2
+        return point, axes
+
+    def log_prior(self, point: Array) -> tuple[float, Array]:
+        """With the Jacobian."""
+        roots, logs = point[self.spreads], point.copy()
+        logs[self.spreads] = np.log(roots**2 + 1e-300)
+        value, gradient = super().log_prior(logs)
+        gradient[self.spreads] = (2 * gradient[self.spreads] - 1) / roots
+        return value + float((math.log(2) - logs[self.spreads] / 2).sum()), gradient
+
+    def _taste_roots(self, parameters: Array) -> Array:
+        logs = np.log(parameters[:, : len(self.groups)] ** 2 + 1e-300)
+        return super()._taste_roots(np.hstack([logs, parameters[:, len(self.groups) :]]))
 
 
 class FlatSpace(Space):

@@ -1,7 +1,8 @@
 """The log posterior as a smooth, cheap function of the parameters.
 
 A few draws a person, held fixed, give its shape. Their noise is nearly linear in the parameters, so
-it is measured once with many draws, at an anchor, and taken off everywhere.
+it is measured once with many draws, at an anchor, and taken off everywhere. What is left is noise
+in the curvature, which differs from one key of the draws to the next and so can be averaged out.
 """
 
 from collections.abc import Callable
@@ -43,7 +44,12 @@ class Surface:
     ) -> None:
         self.likelihood, self.space, self._advance = likelihood, space, advance
         self.draws = self.anchor_draws = FEWEST_DRAWS
-        self._anchor: tuple[Array, Scores, Array] | None = None
+        self._anchor: tuple[Array, Scores] | None = None
+        self._errors: dict[tuple[int, int], tuple[float, Array]] = {}
+
+    def in_space(self, space: Space) -> "Surface":
+        """With the same proposals, in other coordinates."""
+        return Surface(self.likelihood, space, self._advance)
 
     def adapt(self, point: Array) -> None:
         """Move the proposals there, which voids the anchor."""
@@ -51,35 +57,42 @@ class Surface:
         self.likelihood.adapt(self._natural(point))
         self._anchor = None
 
-    def evaluate(self, point: Array) -> Evaluation:
+    def evaluate(self, point: Array, key: int = 0) -> Evaluation:
         """The value and its gradient."""
         natural, jacobian = self.space.tangent(point)
-        found = self._simulated(natural, self.draws, 0)
+        found = self._simulated(natural, self.draws, key)
         value, gradient = self.space.log_prior(point)
         scores = jacobian @ found.gradients
         value, gradient = value + found.log_probs.sum(), gradient + scores.sum(axis=1)
         if self._anchor is not None:
-            origin, errors, slope = self._anchor
-            value += errors.log_probs.sum() + slope @ (natural - origin)
+            if (self.draws, key) not in self._errors:
+                errors = self._errors_of(key)
+                self._errors[self.draws, key] = errors.log_probs.sum(), errors.gradients.sum(axis=1)
+            level, slope = self._errors[self.draws, key]
+            value += level + slope @ (natural - self._anchor[0])
             gradient += jacobian @ slope
         is_finite = np.isfinite(value) and np.isfinite(gradient).all()
         return Evaluation(point, value if is_finite else -np.inf, gradient, scores)
 
-    def log_probs(self, point: Array) -> Array:
-        """(P,) the persons' log likelihoods."""
-        natural = self._natural(point)
-        found = self.likelihood.evaluate(natural, self.draws, 0, gradients=False).log_probs
-        if self._anchor is None:
-            return found
-        origin, errors, _ = self._anchor
-        return found + errors.log_probs + (natural - origin) @ errors.gradients
+    def by_person(self, key: int) -> Callable[[Array], Array]:
+        """From a point to the persons' log likelihoods."""
+        errors = None if self._anchor is None else self._errors_of(key)
+
+        def log_probs(point: Array) -> Array:
+            natural = self._natural(point)
+            found = self.likelihood.evaluate(natural, self.draws, key, gradients=False).log_probs
+            if errors is None or self._anchor is None:
+                return found
+            return found + errors.log_probs + (natural - self._anchor[0]) @ errors.gradients
+
+        return log_probs
 
     def anchor(self, point: Array, axes: Array, wanted: Noise) -> Noise:
         """Take as many draws as that noise needs, where the covariance is about axesᵀ axes."""
         likelihood, (natural, jacobian) = self.likelihood, self.space.tangent(point)
         if likelihood.is_exact:
             return Noise(0.0, 0.0)
-        draws, whitening, cheap = self.draws, axes @ jacobian, None
+        draws, whitening, cheap = self.draws, axes @ jacobian, np.nan
         while True:
             first, second = (self._simulated(natural, draws, key) for key in (0, 1))
             # Persons are independent, so two runs measure the noise well.
@@ -92,19 +105,26 @@ class Surface:
             can_double = (
                 draws < _MOST_CHEAP_DRAWS and likelihood.seconds(draws) < _CHEAP_SECONDS / 2
             )
-            if cheap is None and noise > wanted.cheap and can_double:
+            if np.isnan(cheap) and noise > wanted.cheap and can_double:
                 draws *= 2
                 continue
-            if cheap is None:
-                self.draws, cheap, cheap_noise = draws, first, noise
+            if np.isnan(cheap):
+                self.draws, cheap = draws, noise
             room = min(_MOST_DRAWS / draws, _ANCHOR_SECONDS / (2 * likelihood.seconds(draws)), 16)
             if error <= wanted.anchored or room < 2:
                 break
             needed = np.ceil(1.4 * np.log2(error / wanted.anchored))
             draws *= 2 ** int(min(needed, np.log2(room)))
-        errors = Scores(*(x + y - z for x, y, z in zip(both, bias, cheap, strict=True)))
-        self._anchor, self.anchor_draws = (natural, errors, errors.gradients.sum(axis=1)), 2 * draws
-        return Noise(cheap_noise, float(error))
+        self._anchor = natural, Scores(*(x + y for x, y in zip(both, bias, strict=True)))
+        self._errors, self.anchor_draws = {}, 2 * draws
+        return Noise(cheap, float(error))
+
+    def _errors_of(self, key: int) -> Scores:
+        """What the cheap draws miss at the anchor."""
+        assert self._anchor is not None
+        natural, precise = self._anchor
+        cheap = self._simulated(natural, self.draws, key)
+        return Scores(*(x - y for x, y in zip(precise, cheap, strict=True)))
 
     def _natural(self, point: Array) -> Array:
         return self.space.natural(point[None])[0]
