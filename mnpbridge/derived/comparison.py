@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _EVIDENCE_ERROR = 0.15
 # Standard errors that are worth a warning: of a simulated evidence, and of one person's elpd.
 _ROUGH_EVIDENCE, _ROUGH_LOO = 0.3, 0.25
+_FEW_DRAWS = 0.02
 
 
 @dataclass(frozen=True, repr=False)
@@ -138,7 +139,8 @@ class Criteria:
 def _left_out(
     found: by_person.Weighed, labels: pd.Index, rows: Array | slice, weights: Array
 ) -> LeaveOneOut:
-    if (is_rough := found.loo_errors[rows] > _ROUGH_LOO).any():
+    is_rough = ((found.loo_errors > _ROUGH_LOO) | (found.loo_shares < _FEW_DRAWS))[rows]
+    if is_rough.any():
         warn(
             f"loo() is only rough, and may be too optimistic, for {listing(labels[is_rough], 4)}: "
             "the posterior without any one of them is another one altogether. Hold them out.",

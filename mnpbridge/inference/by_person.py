@@ -23,6 +23,8 @@ from mnpbridge.problem.dual import Problem
 from mnpbridge.threads import parallel
 
 _SECONDS, _FEWEST, _MOST = 5.0, 128, 20_000
+# Rounds of so many draws go on until all standard errors are below this.
+_ROUND, _ERROR = 600, 0.02
 _CHEAP_DRAWS = 32
 # Noise in the curvature averages out over so many persons, or keys of their draws.
 _KEYED = 10_000
@@ -46,6 +48,9 @@ class Weighed(NamedTuple):
     evidence_error: float
     log_loo: Array
     loo_errors: Array
+    #: The effective draws behind each, over those of the evidence. Where it is small, the draws
+    #: have missed most of the posterior without that person, and so has the standard error.
+    loo_shares: Array
 
 
 def of_mixed(posterior: Mixed) -> Model:
@@ -88,9 +93,9 @@ def of_plain(problem: Problem) -> Model:
 def weigh(model: Model, persons: Array | None = None) -> Weighed:
     """`persons` has the code of each unit's person; by default each unit is one."""
     size, rng, root = len(model.mean), np.random.default_rng(0), np.linalg.cholesky(model.cov)
-    count, df = int(np.clip(_SECONDS / model.seconds, _FEWEST, _MOST)) // 2 * 2, max(size, 6)
-    normal = rng.standard_normal((count // 2, size)) / np.sqrt(rng.chisquare(df, (count // 2, 1)))
-    white = np.vstack([normal, -normal]) * math.sqrt(df)
+    most, df = int(np.clip(_SECONDS / model.seconds, _FEWEST, _MOST)), max(size, 6)
+    normal = rng.standard_normal((most // 2, size)) / np.sqrt(rng.chisquare(df, (most // 2, 1)))
+    white = np.hstack([normal, -normal]).reshape(-1, size) * math.sqrt(df)
     log_proposal = special.gammaln((df + size) / 2) - special.gammaln(df / 2)
     log_proposal -= size * math.log(df * math.pi) / 2 + np.log(np.diag(root)).sum()
     log_proposal -= (df + size) / 2 * np.log1p(np.square(white).sum(axis=1) / df)
@@ -104,10 +109,16 @@ def weigh(model: Model, persons: Array | None = None) -> Weighed:
         return whole - np.append(0.0, found) if np.isfinite(whole) else np.array([-np.inf])
 
     totals = squares = products = np.array([-np.inf])
-    for found in progress.track(parallel.imap(ratios, range(count)), "Evidence", count):
-        totals, squares = np.logaddexp(totals, found), np.logaddexp(squares, 2 * found)
-        products = np.logaddexp(products, found + found[0])
-    shares, overlaps = np.exp(squares - 2 * totals), np.exp(products - totals - totals[0])
-    error = math.sqrt(max(shares[0] - 1 / count, 0.0) + model.noise**2)
-    errors = np.sqrt(np.maximum(shares + shares[0] - 2 * overlaps, 0.0))
-    return Weighed(float(totals[0] - math.log(count)), error, totals[0] - totals[1:], errors[1:])
+    with progress.bar("Evidence", len(white)) as advance:
+        for rows in parallel.slices(len(white), _ROUND):
+            for found in parallel.imap(ratios, range(rows.start, rows.stop)):
+                totals, squares = np.logaddexp(totals, found), np.logaddexp(squares, 2 * found)
+                products = np.logaddexp(products, found + found[0])
+                advance(1)
+            shares, overlaps = np.exp(squares - 2 * totals), np.exp(products - totals - totals[0])
+            errors = np.sqrt(np.maximum(shares + shares[0] - 2 * overlaps, 0.0))
+            errors[0] = math.sqrt(max(shares[0] - 1 / rows.stop, 0.0))
+            if errors.max() < _ERROR:
+                break
+    log_evidence, error = float(totals[0] - math.log(rows.stop)), math.hypot(errors[0], model.noise)
+    return Weighed(log_evidence, error, totals[0] - totals[1:], errors[1:], shares[0] / shares[1:])
