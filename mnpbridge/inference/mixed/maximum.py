@@ -21,6 +21,8 @@ _ROUGHNESS, _MOST_SECONDS, _MOST_DRAWS = 0.015, 40.0, 2**13
 # The ratio of the eigenvalues of a singular Ω; and an SD, on a term of unit spread, at which a
 # person's choices have long been free of any error.
 _SINGULAR, _UNBOUNDED = 1e-4, 200.0
+# An SD beyond which the likelihood is checked for a rise without end.
+_LARGE = 4.0
 _EDGE = (
     "The likelihood is highest at or near an SD of zero or a singular correlation matrix of the "
     "random coefficients, where their standard errors and intervals do not hold. Make such "
@@ -54,6 +56,7 @@ def find(
     _require_regular(space, peak.at.point)
     axes, roughness = _quiet_axes(surface, peak.at, found.axes)
     size = space.coefficients
+    _require_bounded(surface, peak.at.point)
     sd = np.linalg.norm(axes, axis=0)
     if peak.iterations < maxiter and sd[space.errors].max(initial=0.0) > _UNBOUNDED:
         raise _flat()
@@ -102,7 +105,7 @@ def _quiet_axes(surface: Surface, at: Evaluation, axes: Array) -> tuple[Array, f
         roughness = float(np.abs(np.log(first / second)).max() / 2)
         seconds = 4 * len(axes) * likelihood.seconds(4 * surface.draws)
         if roughness <= _ROUGHNESS or seconds > _MOST_SECONDS or 4 * surface.draws > _MOST_DRAWS:
-            return np.linalg.qr(np.vstack(found) / np.sqrt(2), mode="r"), roughness
+            return np.linalg.qr(np.vstack(found) / np.sqrt(2)).R, roughness
         surface.draws, found = 4 * surface.draws, []
 
 
@@ -129,10 +132,33 @@ def _require_regular(space: FlatSpace, point: Array) -> None:
     if spectrum[0] < _SINGULAR * spectrum[-1]:
         raise _flat()
     if np.abs(root).max() > _UNBOUNDED:
-        raise DataError(
-            "The likelihood has no maximum: it rises for ever as the SD of a random coefficient "
-            "grows, as when each person always chooses alike. Use method='mcmc'."
-        )
+        raise _unbounded()
+
+
+def _require_bounded(surface: Surface, point: Array) -> None:
+    """Far out, simulation errs by more than the likelihood rises. So longer steps are tried."""
+    space, likelihood = surface.space, surface.likelihood
+    natural = space.natural(point[None])[0]
+    large = np.flatnonzero(np.linalg.norm(space.split(natural)[1], axis=1) > _LARGE)
+    if not len(large):
+        return
+    trials = np.tile(natural, (len(large) + 2, 1))
+    for trial, taste in zip(trials[2:], large, strict=True):
+        space.split(trial)[1][taste] *= 3
+    trials[1, : -space.frame.size] *= 3
+    values = []
+    for trial in trials:
+        likelihood.adapt(trial)
+        values.append(likelihood.evaluate(trial, 512, 0, gradients=False).log_probs.sum())
+    if max(values[1:]) > values[0]:
+        raise _unbounded()
+
+
+def _unbounded() -> DataError:
+    return DataError(
+        "The likelihood has no maximum: it rises for ever as the SD of a random coefficient "
+        "grows, as when each person always chooses alike. Use method='mcmc'."
+    )
 
 
 def _flat() -> DataError:

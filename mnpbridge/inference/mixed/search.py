@@ -19,6 +19,8 @@ _PILOT_PERSONS = 1500
 _LONGEST_STEP = 0.8
 # Squared, in one person's information: a move after which the proposals need to follow.
 _STALE = 0.5
+# Likewise, one after which the anchor does.
+_NEAR, _MOST_ANCHORS = 0.005, 6
 _FIRST_SD = 0.5
 ROUGH_TOL = 0.3
 
@@ -98,14 +100,18 @@ def climb(
 
 def settle(surface: Surface, peak: Peak, wanted: Noise, maxiter: int) -> tuple[Peak, Noise]:
     """Take the noise off, and move to where the peak then is."""
-    iterations = peak.iterations
-    for _ in range(4):
+    iterations, persons = peak.iterations, len(surface.likelihood.panel)
+    for attempt in range(_MOST_ANCHORS):
         anchor = peak.at.point
+        if attempt:
+            surface.adapt(anchor)
         noise = surface.anchor(anchor, peak.axes, wanted)
         peak = climb(surface, surface.evaluate(anchor), peak.axes, 0.1, maxiter - iterations)
         iterations += peak.iterations
         # The correction holds as far as the cheap draws have the right curvature.
-        if distance(peak.axes, peak.at.point - anchor) * noise.cheap**2 < 2 * wanted.anchored:
+        moved = distance(peak.axes, peak.at.point - anchor)
+        is_near = moved * noise.cheap**2 < 2 * wanted.anchored and moved**2 < _NEAR * persons + 0.1
+        if is_near or surface.likelihood.is_exact or iterations >= maxiter:
             break
     return peak._replace(iterations=iterations), noise
 
