@@ -24,9 +24,9 @@ NOISE = Noise(0.25, 0.03)
 WIDEST_LOG_SD, WIDEST_OTHER = 0.25, 0.6
 _LEAST_EFFICIENCY, _MOST_SKEWNESS = 0.25, 0.8
 # Standard errors of a mean, in SDs, and of an SD. Twice as much fails the check.
-_MEAN_ERROR, _SD_ERROR = 0.025, 0.012
+_MEAN_ERROR, _SD_ERROR = 0.03, 0.014
 _FEWEST, _USUAL, _MOST = 16, 64, 1600
-_SECONDS, _MOST_KEYS = 60.0, 96
+_SECONDS, _MOST_KEYS = 30.0, 96
 
 
 class Moments(NamedTuple):
@@ -55,6 +55,9 @@ def approximate(surface: Surface, peak: Peak, maxiter: int, gives_up: bool) -> V
     surface = surface.in_space(space := RootSpace.of(surface.likelihood.panel))
     point, axes = space.from_logs(peak.at.point, peak.axes)
     peak = peak._replace(at=surface.evaluate(point), axes=axes)
+    moments = Moments(point, axes, 0 * point, 1.0, 0.0, 0)
+    if gives_up and (fault := _too_wide(surface, moments, 1.5)):
+        return Verdict(moments, NOISE, peak, 0, fault)
     peak, noise = search.settle(surface, peak, NOISE, maxiter)
     found = search.curvature(surface, peak.at, peak.axes, 1.0)
     shift = found.shift / max(search.distance(found.axes, found.shift) / len(found.axes) ** 0.5, 1)
@@ -90,6 +93,8 @@ def _corrected(surface: Surface, moments: Moments) -> Moments:
     rng = np.random.default_rng(0)
     most = np.clip(_SECONDS / surface.likelihood.seconds(surface.draws), 2 * _FEWEST, _MOST)
     count = int(np.clip(most / 2, _FEWEST, max(_USUAL, 4 * len(moments.mean))))
+    if _too_wide(surface, moments, 1.1):  # No number of draws would pass the check.
+        most = min(most, 4 * count)
     for _ in range(5):
         found = _round(surface, moments, balanced(count, len(moments.mean), rng))
         is_last = count >= int(most) or (
