@@ -13,8 +13,8 @@ from mnpbridge.threads import parallel
 
 _DRAWS = 128
 #: So many of those are picked by their weights.
-PICKS = 8
-_SECONDS, _FEWEST_POINTS, _MOST_POINTS = 4.0, 16, 256
+PICKS = 4
+_SECONDS, _FEWEST_POINTS, _MOST_POINTS = 4.0, 32, 1000
 
 
 def points_for(posterior: Mixed) -> Array:
