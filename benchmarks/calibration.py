@@ -5,6 +5,7 @@ true value among its posterior draws is uniform.
 """
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +19,12 @@ SAMPLERS = {
     "mcmc": {"method": "mcmc", "chains": 1, "draws": 39, "thin": 4},
     "mcmc, wide": {"method": "mcmc", "chains": 1, "draws": 39, "thin": 10, "warmup": 100},
     "mcmc, full covariance": {"method": "mcmc", "chains": 1, "draws": 39, "thin": 8},
-}
-_BINS = 10
+    "mcmc, panel": {"method": "mcmc", "chains": 1, "draws": 39, "thin": 6, "warmup": 120},
+    "mcmc, panel, full covariance": {
+        "method": "mcmc", "chains": 1, "draws": 39, "thin": 8, "warmup": 120,
+    },
+}  # fmt: skip
+_BINS, _PERSONS = 10, 6
 
 
 def p_value(sampler: str, repeats: int, classes: int = 3, seed: int = 0) -> float:
@@ -46,16 +51,37 @@ def _ranks(sampler: str, classes: int, rng: np.random.Generator) -> np.ndarray:
     beta, x = rng.normal(size=others + width), rng.normal(size=(cases, classes, width))
     utility = x @ beta[others:]
     utility[:, 1:] += beta[:others] + rng.multivariate_normal(np.zeros(others), omega, cases)
+    options: dict[str, Any] = {}
+    if "panel" in sampler:  # All coefficients are random. The slope is a group of its own.
+        sd, corr = np.abs(rng.normal(size=len(beta))), np.eye(len(beta))
+        corr[:others, :others] = _uniform_correlations(others, rng)
+        person = np.append(np.arange(_PERSONS), rng.integers(4, size=cases - _PERSONS))
+        tastes = (sd * rng.multivariate_normal(0 * sd, corr, _PERSONS))[person]
+        utility += x[:, :, 0] * tastes[:, others:] + np.insert(tastes[:, :others], 0, 0.0, axis=1)
+        options = {"panel": np.repeat(person, classes), "random": ["Intercept", "x0"]}
     data = pd.DataFrame(x.reshape(-1, width)).add_prefix("x")
     data["case"], data["alt"] = np.divmod(np.arange(len(data)), classes)
     data["y"] = (utility == utility.max(axis=1, keepdims=True)).ravel()
     error_cov = "full" if is_full else None
-    model = mnp.MNProbit.from_long("y ~ .", data, "case", "alt", prior=1, error_cov=error_cov)
+    options |= {"prior": 1, "error_cov": error_cov}
+    model = mnp.MNProbit.from_long("y ~ .", data, "case", "alt", **options)
     cloud = model.fit(seed=rng, **SAMPLERS[sampler])._estimates.summary_cloud
     ranks = (cloud.beta < beta).sum(axis=0)
+    if "panel" in sampler:
+        covs = cloud.error_covs[:, others:, others:]
+        sds = np.sqrt(np.einsum("sjj->sj", covs))
+        pairs = (covs / (sds[:, :, None] * sds[:, None, :]) < corr).sum(axis=0)
+        ranks = np.array([*ranks, *(sds < sd).sum(axis=0), *pairs[np.tril_indices(others, -1)]])
     if not is_full:
         return ranks
-    entries = (cloud.error_covs < omega).sum(axis=0)[np.tril_indices(others)]
-    return np.array(
-        [*ranks, *entries, (np.linalg.det(cloud.error_covs) < np.linalg.det(omega)).sum()]
-    )
+    error_covs = cloud.error_covs[:, :others, :others]
+    entries = (error_covs < omega).sum(axis=0)[np.tril_indices(others)]
+    return np.array([*ranks, *entries, (np.linalg.det(error_covs) < np.linalg.det(omega)).sum()])
+
+
+def _uniform_correlations(size: int, rng: np.random.Generator) -> np.ndarray:
+    """By rejection from the cube, which shares nothing with the package's parameters."""
+    while True:
+        below = np.tril(rng.uniform(-1, 1, (size, size)), -1)
+        if np.linalg.eigvalsh(found := np.eye(size) + below + below.T)[0] > 0:
+            return found
