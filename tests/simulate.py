@@ -59,6 +59,17 @@ def widened(long):
     return wide.infer_objects().assign(mode=chosen["mode"], income=chosen["income"], **flags)
 
 
+def panel(persons=60, most=8, seed=0, sd=1.0, modes=MODES):
+    """Like `offers`, from persons with one to `most` cases, whose price and constants vary."""
+    rng = np.random.default_rng(seed)
+    owners = np.repeat(np.arange(persons), np.arange(persons) % most + 1)
+    data = offers(len(owners), seed + 1, modes).assign(person=np.repeat(owners, len(modes)))
+    own = sd * rng.normal(size=(persons, 1 + len(modes)))[owners]
+    utility = (np.repeat(0.7 * own[:, 0], len(modes)) - 1) * data["price"] - 0.5 * data["time"]
+    utility += 0.6 * own[:, 1:].ravel() + rng.normal(size=len(data))
+    return data.assign(chosen=utility == utility.groupby(data["id"]).transform("max"))
+
+
 MODEL = mnp.MNProbit.from_formula("y ~ x + np.log(z) + C(g)", cases(200))
 
 
