@@ -32,6 +32,23 @@ def fits():
     }
 
 
+def mixed_fits():
+    """From version 2 on."""
+    data = simulate.thinned(simulate.panel(24, 6))
+    options = {"panel": "person", "random": ["price", "Intercept"]}
+    model = mnp.MNProbit.from_long("chosen ~ price", data, "id", "mode", **options)
+    clustered = mnp.MNProbit.from_long("chosen ~ price", data, "id", "mode", panel="person")
+    found = {method: model.fit(method, seed=0, draws=400) for method in ("laplace", "mcmc", "mle")}
+    return found | {"clustered": clustered.fit()}
+
+
+def mixed_answers(results):
+    found = [results.summary_frame(), results.predict(NEW["long"])]
+    if results.method != "ep":
+        found += [results.random_frame(), results.individual_params, results.individual_bse]
+    return [np.nan_to_num(each).ravel().tolist() for each in found]
+
+
 def answers(results, layout):
     """What a saved fit must give back."""
     found = {
@@ -50,3 +67,8 @@ if __name__ == "__main__":
         if not path.exists():
             results.save(path)
             path.with_suffix(".json").write_text(json.dumps(answers(results, layout)) + "\n")
+    for name, results in mixed_fits().items():
+        path = FOLDER / f"v{archive.VERSION}-panel-{name}.mnp"
+        if not path.exists():
+            results.save(path)
+            path.with_suffix(".json").write_text(json.dumps(mixed_answers(results)) + "\n")

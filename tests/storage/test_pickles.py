@@ -16,7 +16,7 @@ from references import ignoring
 import mnpbridge as mnp
 
 
-@pytest.mark.parametrize("writer", ["350e7bf", "format-1"])
+@pytest.mark.parametrize("writer", ["350e7bf", "format-1", "format-2"])
 def test_old_pickles_open_whole(writer):
     found = pickle.loads((saved.FOLDER / f"{writer}.pickle").read_bytes())
     expected = json.loads((saved.FOLDER / f"{writer}.json").read_text())

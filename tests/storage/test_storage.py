@@ -48,10 +48,20 @@ print(json.dumps(found))
     ]
 
 
+@pytest.mark.parametrize("name", ["laplace", "mcmc", "mle", "clustered"])
+def test_files_of_panels_open_whole(name):
+    path = saved.FOLDER / f"v2-panel-{name}.mnp"
+    expected = json.loads(path.with_suffix(".json").read_text())
+    for found, before in zip(saved.mixed_answers(mnp.load(path)), expected, strict=True):
+        # The persons' coefficients are simulated afresh.
+        assert_allclose(found, before, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("layout", saved.NEW)
-def test_version_1_files_open(layout):
-    results = mnp.load(saved.FOLDER / f"v1-{layout}.mnp")
-    expected = json.loads((saved.FOLDER / f"v1-{layout}.json").read_text())
+def test_files_of_every_version_open(layout, version):
+    results = mnp.load(saved.FOLDER / f"v{version}-{layout}.mnp")
+    expected = json.loads((saved.FOLDER / f"v{version}-{layout}.json").read_text())
     for name, values in saved.answers(results, layout).items():
         # PFM-B's effects are averages over fresh draws.
         assert_allclose(
