@@ -6,7 +6,7 @@ import os
 import platform
 import sys
 
-from benchmarks import calibration, panels, peers, promise, scaling, tasks, threads
+from benchmarks import calibration, panel_promise, panels, peers, promise, scaling, tasks, threads
 from benchmarks.harness import THREADS, NotRunError, in_r, print_row
 
 _REPEATS = 1000
@@ -53,6 +53,7 @@ SECTIONS = {
     "threads": threads.run,
     "calibration": _calibration,
     "promise": promise.run,
+    "panel_promise": panel_promise.run,
 }
 
 if __name__ == "__main__":
