@@ -8,7 +8,7 @@ demo: $(VENV)/.base
 	$(BIN)/mnpbridge demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

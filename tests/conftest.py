@@ -13,7 +13,6 @@ from mnpbridge.display import tables
 from mnpbridge.r import session
 
 matplotlib.use("Agg")
-COMPARISON = pytest.StashKey[list]()
 
 
 @functools.cache
@@ -35,15 +34,18 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture
-def comparison(request):
-    """Rows for the closing table of Python against R's recordings."""
-    return request.config.stash.setdefault(COMPARISON, [])
+def comparison(record_property):
+    """Adds rows to the closing table of Python against R's recordings, from any worker."""
+    return lambda rows: record_property(
+        "comparison", [[row.quantity, *map(tables.number, row[1:5]), row.verdict] for row in rows]
+    )
 
 
-def pytest_terminal_summary(terminalreporter, config):
-    if rows := config.stash.get(COMPARISON, []):
+def pytest_terminal_summary(terminalreporter):
+    reports = [x for kind in ("passed", "failed") for x in terminalreporter.stats.get(kind, [])]
+    found = sorted((x.nodeid, dict(x.user_properties).get("comparison", [])) for x in reports)
+    if cells := [row for _, rows in found for row in rows]:
         heading = ["quantity (worst entry)", "Python", "R", "difference", "tolerance", "verdict"]
-        cells = [[row.quantity, *map(tables.number, row[1:5]), row.verdict] for row in rows]
         terminalreporter.section("Python against the recordings of r_reference")
         terminalreporter.write_line(tables.TextTable([heading, *cells], "lrrrrr").as_text())
 

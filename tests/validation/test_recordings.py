@@ -44,5 +44,5 @@ def test_python_against_the_recordings(case, comparison):
                 f"{case['name']} {name}", np.ravel(python)[i], np.ravel(r)[i], gaps[i], tolerance
             )
         )
-    comparison.extend(rows)
+    comparison(rows)
     assert [row for row in rows if row.verdict != PASS] == []
