@@ -1,6 +1,5 @@
 """Does the Laplace approximation know when it is wrong? Panels of many kinds, against long MCMC."""
 
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -104,7 +103,7 @@ def _frame(results: mnp.MNProbitResults) -> pd.DataFrame:
 def run(only: str = "") -> bool:
     """False if a fit that passes its check is further off than is promised."""
     warnings.simplefilter("ignore")
-    heading = ["Panel", "Seconds", "Check", "Mean", "SD", "Persons' mean", "Their SD", "MCMC's ESS"]
+    heading = ["Panel", "Check", "Mean", "SD", "Persons' mean", "Their SD", "MCMC's ESS"]
     print_row([*heading, "Verdict"], True)
     counts = dict.fromkeys(["right", "MISS", "caught", "false alarm"], 0)
     for name, make in (each for each in _models() if only in each[0]):
@@ -113,8 +112,7 @@ def run(only: str = "") -> bool:
         except NotRunError as reason:
             print_row([name, f"not run: {reason}"])
             continue
-        started, ours = time.perf_counter(), model.fit("laplace")
-        seconds, chains = time.perf_counter() - started, model.fit("mcmc", draws=_DRAWS, seed=0)
+        ours, chains = model.fit("laplace"), model.fit("mcmc", draws=_DRAWS, seed=0)
         found, truth = _frame(ours), _frame(chains)
         apart = ours.individual_params - chains.individual_params
         errors = np.array([
@@ -130,6 +128,6 @@ def run(only: str = "") -> bool:
         counts[verdict] += 1
         check = doubts[0].split("since ")[1].split(".")[0] if doubts else "passes"
         cells = [f"{x:.2f}" if i % 2 == 0 else f"{x:.1%}" for i, x in enumerate(errors)]
-        print_row([name, f"{seconds:.1f}", check, *cells, f"{size:,.0f}", verdict])
+        print_row([name, check, *cells, f"{size:,.0f}", verdict])
     print("\n" + ", ".join(f"{count} {verdict}" for verdict, count in counts.items()))
     return not counts["MISS"]

@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal
 from references import ignoring
 
 import mnpbridge as mnp
+from mnpbridge.inference.mixed.posteriors import Mixed
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.gaussian import Gaussian
 from mnpbridge.storage import archive, document
@@ -142,7 +143,7 @@ def test_every_member_of_every_posterior_is_saved(tmp_path, results):
         return [parent, *(kind for child in parent.__subclasses__() for kind in kinds(child))]
 
     # Two classes are only the parents of others.
-    assert set(kinds(Posterior)) - {Posterior, Gaussian} == set(document.KINDS.values())
+    assert set(kinds(Posterior)) - {Posterior, Gaussian, Mixed} == set(document.KINDS.values())
     members = set(type(results._estimates.posterior).__dataclass_fields__)
     results.save(tmp_path / "fit")
     written = archive.read(tmp_path / "fit")["posterior"]

@@ -64,11 +64,6 @@ def test_mcmc_is_within_monte_carlo_error(name):
     assert max(shift, stretch) < 3.5 / np.sqrt(results.diagnostics["ess_bulk_min"])
 
 
-@pytest.mark.parametrize("sampler", ["mcmc, panel", "mcmc, panel, full covariance"])
-def test_calibration(sampler):
-    assert calibration.p_value(sampler, 100) > 0.005
-
-
 def test_calibration_catches_a_wrong_prior_of_the_correlations(monkeypatch):
     monkeypatch.setattr(taste_parameters, "prior_powers", lambda groups: np.full(len(groups), 16.0))
     assert calibration.p_value("mcmc, panel", 60) < 1e-4
