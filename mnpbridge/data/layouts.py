@@ -149,7 +149,7 @@ class LongRows(Rows):
                 f"{listing(self.index[varies])}. An attribute of the alternatives belongs in the "
                 "first or third part of the formula."
             )
-        rows = self._row.reshape(len(self.index), -1)
+        rows = self._row.reshape(-1, len(self.classes))
         offered = np.where(self.available, rows, -1)
         gap = (is_missing(column)[offered] & (offered >= 0)).any(axis=1)
         return _pick(column, np.where(gap, -1, offered.max(axis=1)))
@@ -159,7 +159,7 @@ class LongRows(Rows):
 
     def grid(self, values: Array) -> Array:
         """Numbers as (n, L), with NaN where there is no row."""
-        return _pick(values, self._row).reshape(len(self.index), -1)
+        return _pick(values, self._row).reshape(-1, len(self.classes))
 
     def _varies(self, column: Column) -> Array:
         if isinstance(column, pd.Categorical):
