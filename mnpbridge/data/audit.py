@@ -38,6 +38,7 @@ def audit(data: ChoiceData) -> None:
     varying = np.flatnonzero(data.case_stats.sd > 0)
     if len(varying) < min(len(data.design) - 1, collinear.MOST_CHECKED):
         _warn_of_outliers(data, varying)
+    _warn_of_far_attributes(data)
 
 
 def _require_varying_attributes(data: ChoiceData) -> None:
@@ -141,5 +142,29 @@ def _warn_of_outliers(data: ChoiceData, varying: Array) -> None:
         warn(
             f"Outliers more than {_OUTLIER_SDS} SDs from the other cases: {'; '.join(found[:5])}. "
             "One such case can decide a probit coefficient; check the value.",
+            DataWarning,
+        )
+
+
+def _warn_of_far_attributes(data: ChoiceData) -> None:
+    """Even on an alternative that was not chosen, a far value sets the default prior's scale."""
+    layout, offered, found = data.coefficients, data.design.offered(), []
+    parts = (data.design.shared, layout.shared_terms), (data.design.specific, layout.specific_terms)
+    for values, names in parts if len(data.design) >= 10 else []:
+        for j, name in enumerate(names):
+            cells = values[:, :, j][offered]
+            at = np.abs(cells - cells.mean()).argmax()
+            rest = np.delete(cells, at)
+            # Rare large values, such as a discount, are no error unless one outweighs all others.
+            is_far = (cells[at] - rest.mean()) ** 2 > max(_OUTLIER_SDS**2, len(rest)) * rest.var()
+            if is_far and len(pd.unique(cells)) > 2:
+                i, alternative = np.argwhere(offered)[at]
+                where = f"{show(data.classes[alternative])} in case {show(data.table.index[i])}"
+                found.append(f"{name!r} is {cells[at]:g} for {where}")
+    if found:
+        warn(
+            f"Outliers more than {_OUTLIER_SDS} SDs from the other values: {'; '.join(found[:5])}. "
+            "One such value can decide a coefficient, and shrinks it under the default prior; "
+            "check it. An alternative that is not on offer belongs in available=.",
             DataWarning,
         )
