@@ -21,7 +21,9 @@ from mnpbridge.threads import parallel
 NOISE = Noise(0.25, 0.03)
 #: Beyond these posterior SDs, of the log of an SD and of any other parameter of W or Ω, a posterior
 #: has a tail towards an SD of zero or a singular matrix that no Gaussian's draws reach.
-WIDEST_LOG_SD, WIDEST_OTHER = 0.25, 0.6
+WIDEST_LOG_SD, WIDEST_OTHER = 0.2, 0.5
+# Beyond this share of those, the tails are long enough to need many draws, of Student's t.
+_LONG_TAILS, _DF, _MANY = 0.63, 4, 600
 _LEAST_EFFICIENCY, _MOST_SKEWNESS = 0.25, 0.8
 # Standard errors of a mean, in SDs, and of an SD. Twice as much fails the check.
 _MEAN_ERROR, _SD_ERROR = 0.03, 0.014
@@ -72,7 +74,7 @@ def _too_wide(surface: Surface, moments: Moments, slack: float = 1.0) -> str:
     space, sd = surface.space, np.linalg.norm(moments.axes, axis=0) / slack
     if (2 * sd > WIDEST_LOG_SD * np.abs(moments.mean))[space.spreads].any():
         return "an SD across persons may be near zero, or the persons are few"
-    if sd[space.coefficients :].max() > WIDEST_OTHER:
+    if np.append(sd[space.errors], sd[space.spreads.stop :]).max(initial=0.0) > WIDEST_OTHER:
         return "the data say little about some correlation"
     return ""
 
@@ -93,10 +95,13 @@ def _corrected(surface: Surface, moments: Moments) -> Moments:
     rng = np.random.default_rng(0)
     most = np.clip(_SECONDS / surface.likelihood.seconds(surface.draws), 2 * _FEWEST, _MOST)
     count = int(np.clip(most / 2, _FEWEST, max(_USUAL, 4 * len(moments.mean))))
+    has_tails = bool(_too_wide(surface, moments, _LONG_TAILS))
     if _too_wide(surface, moments, 1.1):  # No number of draws would pass the check.
         most = min(most, 4 * count)
+    elif has_tails:
+        count = int(np.clip(_MANY, count, most))
     for _ in range(5):
-        found = _round(surface, moments, balanced(count, len(moments.mean), rng))
+        found = _round(surface, moments, *_proposals(count, len(moments.mean), has_tails, rng))
         is_last = count >= int(most) or (
             count > 4 * _USUAL and found.efficiency < _LEAST_EFFICIENCY / 2
         )
@@ -106,7 +111,20 @@ def _corrected(surface: Surface, moments: Moments) -> Moments:
     return found
 
 
-def _round(surface: Surface, given: Moments, white: Array) -> Moments:
+def _proposals(
+    count: int, size: int, has_tails: bool, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Mirrored draws, and the log of their density up to a constant."""
+    white = balanced(count, size, rng)
+    if not has_tails:
+        return white, -np.square(white).sum(axis=1) / 2
+    df, pairs = _DF + size, len(white) // 2
+    chi_squares = special.chdtri(df, (rng.permutation(pairs) + 0.5) / pairs)
+    white *= np.tile(np.sqrt(df / chi_squares), 2)[:, None]
+    return white, -(df + size) / 2 * np.log1p(np.square(white).sum(axis=1) / df)
+
+
+def _round(surface: Surface, given: Moments, white: Array, log_density: Array) -> Moments:
     count, size = white.shape
     points, keys = given.mean + white @ given.axes, min(max(count // 6, 2), _MOST_KEYS)
     values, gradients = np.empty(count), np.empty(white.shape)
@@ -116,7 +134,7 @@ def _round(surface: Surface, given: Moments, white: Array) -> Moments:
             values[row], gradients[row] = surface.evaluate(points[row], key)[1:3]
 
     parallel.each(evaluate, range(keys))
-    weights = special.softmax(values + np.square(white).sum(axis=1) / 2)
+    weights = special.softmax(values - log_density)
     residuals = white + np.where(np.isfinite(values)[:, None], gradients, 0.0) @ given.axes.T
     shift = weights @ residuals
     centred, residuals = white - shift, residuals - shift
@@ -127,7 +145,8 @@ def _round(surface: Surface, given: Moments, white: Array) -> Moments:
     along = given.axes / np.linalg.norm(given.axes, axis=0)
     x, rest = centred @ along, residuals @ along
     of_mean, of_sd = weights[:, None] * rest, weights[:, None] * x * rest / 2
-    if count >= 4 * size:  # Balanced draws make no error in the mean of a quadratic.
+    if np.allclose(white.T @ white, count * np.eye(size)):
+        # Balanced draws make no error in the mean of a quadratic.
         of_mean -= 0.8 * rest / count
         of_sd -= x * (centred @ stretch @ along) / (2 * count)
     errors = [

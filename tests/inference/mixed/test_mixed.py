@@ -199,3 +199,19 @@ def test_the_sun_and_validate_refuse_random_coefficients():
     for call in (model.posterior, lambda: mnp.validate(model)):
         with pytest.raises(ValueError, match="random="):
             call()
+
+
+@pytest.mark.parametrize("persons", [14, 22, 30])
+def test_few_persons_with_many_cases_get_their_long_tail_or_a_warning(persons):
+    rng, person = np.random.default_rng(persons), np.repeat(np.arange(persons), 40)
+    x = rng.normal(size=len(person))
+    utility = x * rng.normal(0.5, 1.5, persons)[person] + np.sqrt(2) * rng.normal(size=len(x))
+    table = pd.DataFrame({"id": person, "x": x, "y": (utility > 0).astype(int)})
+    with ignoring():
+        results = two.model(table).fit("laplace")
+    if "fails its own check" in " ".join(results.summary().notes):
+        assert persons < 30
+        return
+    grid = two.Grid(table, np.linspace(-2, 3, 26), np.linspace(0.5, 4, 36))
+    assert results.random_sd["sd"].item() == pytest.approx(grid.moments(grid.sd)[1], rel=0.04)
+    assert results.bse.item() == pytest.approx(grid.moments(grid.mean)[1], rel=0.04)
