@@ -20,9 +20,11 @@ _WIDTH = 0.02
 _ROUGHNESS, _MOST_SECONDS, _MOST_DRAWS = 0.015, 40.0, 2**13
 # The ratio of the eigenvalues of a singular Ω; and an SD, on a term of unit spread, at which a
 # person's choices have long been free of any error.
-_SINGULAR, _UNBOUNDED = 1e-4, 200.0
+_SINGULAR, _UNBOUNDED = 1e-4, 1e5
 # An SD beyond which the likelihood is checked for a rise without end.
 _LARGE = 4.0
+# A standard error of a parameter of Ω that shows the likelihood to be flat.
+_FLAT = 200.0
 _EDGE = (
     "The likelihood is highest at or near an SD of zero or a singular correlation matrix of the "
     "random coefficients, where their standard errors and intervals do not hold. Make such "
@@ -58,7 +60,7 @@ def find(
     size = space.coefficients
     _require_bounded(surface, peak.at.point)
     sd = np.linalg.norm(axes, axis=0)
-    if peak.iterations < maxiter and sd[space.errors].max(initial=0.0) > _UNBOUNDED:
+    if peak.iterations < maxiter and sd[space.errors].max(initial=0.0) > _FLAT:
         raise _flat()
     doubts = [_EDGE] * bool((np.abs(peak.at.point) < sd)[space.spreads].any())
     doubts += [_NOISY.format(noise.anchored)] * (noise.anchored > 5 * _NOISE.anchored)

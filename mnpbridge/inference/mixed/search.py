@@ -154,7 +154,8 @@ def _score_axes(surface: Surface, at: Evaluation) -> Array:
 
 def _line_search(surface: Surface, at: Evaluation, step: Array) -> tuple[Evaluation | None, float]:
     """A higher point, and its share of the step."""
-    reach, promised = np.abs(step[surface.space.coefficients :]).max(), step @ at.gradient
+    relative = np.abs(step) / np.maximum(np.abs(at.point) / 2, 1.0)
+    reach, promised = relative[surface.space.coefficients :].max(), step @ at.gradient
     share = _LONGEST_STEP / max(reach, _LONGEST_STEP)
     for _ in range(12):
         trial = surface.evaluate(at.point + share * step)
