@@ -74,7 +74,7 @@ def plot(estimates: MixedEstimates, persons: pd.DataFrame, ax: "plots.Panels") -
         own = np.clip(persons.iloc[:, j], bins[0], bins[-1])
         panel.hist(own, bins, density=True, color=plots.COLOURS[5], label="Persons' means")
         density = np.exp(-(white**2) / 2) / (sd * np.sqrt(2 * np.pi))
-        panel.plot(means[j] + sd * white, density, color=plots.COLOURS[0], label="Population")
+        panel.plot(means[j] + sd * white, density, color=plots.COLOURS[1], label="Population")
         if abs(means[j]) < 4 * sd:
             panel.axvline(0, color="0.4", linewidth=0.8)
         panel.set(xlabel=plots.plain(labels[j]), yticks=[])
