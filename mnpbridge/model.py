@@ -152,8 +152,8 @@ class MNProbit:
         basis, label = priors.read(self._stated.prior, data)
         # With two classes the normalisation leaves nothing of Ω to estimate.
         estimates_cov = is_full and len(omega) > 1
-        scale = priors.random_scale(prior, layout)
-        spec = Specification(data, basis.rotated_for(data), omega, estimates_cov, label, scale)
+        of_tastes = random_covs.prior(prior, data)
+        spec = Specification(data, basis.rotated_for(data), omega, estimates_cov, label, *of_tastes)
         spec.warn_of_weak_data()
         if isinstance(prior, str):
             if estimates_cov:

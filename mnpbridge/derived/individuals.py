@@ -23,9 +23,9 @@ def coefficients(estimates: MixedEstimates) -> tuple[pd.DataFrame, pd.DataFrame]
     spec, posterior, random = estimates.spec, estimates.posterior, estimates.random
     assert isinstance(posterior, Mixed)
     mean, variance = tastes.moments(posterior)[:, spec.first_persons]
-    mean = spec.basis.mean[random.at] + mean / random.units
+    mean = spec.basis.mean[random.at] + mean
     unseen = spec.basis.variances(np.zeros_like(posterior.cov))[random.at]
-    sd, factor = np.sqrt(variance / random.units**2 + unseen), estimates.mean_factor
+    sd, factor = np.sqrt(variance + unseen), estimates.mean_factor
     labels = spec.person_labels, estimates.random_index
     return pd.DataFrame(factor * mean, *labels), pd.DataFrame(factor * sd, *labels)
 
@@ -43,7 +43,7 @@ def predictions(
     starts = np.searchsorted(place[order], np.arange(len(present) + 1))
 
     def of_run(run: Run) -> Iterator[Array]:
-        drawn = tastes.picked(run, natural) / posterior.panel.units
+        drawn = tastes.picked(run, natural) @ posterior.panel.mixing.T
         cases = order[starts[run.persons.start] : starts[run.persons.stop]]
         for part in parallel.slices(len(cases), _CELLS / (len(cloud) * len(layout.classes))):
             own = drawn[:, place[cases[part]] - run.persons.start]

@@ -2,7 +2,8 @@
 
     z_i = A_i θ + B_i u_p + c_i + e_i,   u_p ~ N(0, W).
 
-Each taste u is a coefficient's deviation from its mean, times the spread of its term.
+The tastes u are the deviations of the coefficients from their means, on terms of unit spread that
+may also be centred.
 """
 
 from dataclasses import dataclass, replace
@@ -23,8 +24,8 @@ class Panel:
     starts: Array  # (P + 1,) each person's first case, then n
     groups: Array  # (r,) tastes are correlated only within a group
     scales: Array  # (r,) of the half-normal priors of their SDs
-    units: Array  # (r,) the spreads of the terms
-    centres: Array  # (r, q) how θ moves the tastes' means
+    mixing: Array  # (r, r) from the tastes to the deviations of the user's coefficients
+    centres: Array  # (r, q) how θ moves those coefficients
     estimates_cov: bool
 
     def __len__(self) -> int:

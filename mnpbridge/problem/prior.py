@@ -61,19 +61,6 @@ def read(prior: Any, data: ChoiceData) -> tuple[Basis, str]:
     return basis, f"N(0, {prior:g}^2)"
 
 
-def random_scale(prior: Any, layout: Coefficients) -> Array | None:
-    """The scales of the half-normal priors of the SDs across persons, in the user's units."""
-    if layout.random is None:
-        return None
-    if isinstance(prior, str):
-        raise DataError(
-            f"prior={prior!r} does not work with random coefficients. Give a number or a Prior, "
-            "or keep the default."
-        )
-    spread = layout.random.units
-    return np.full(len(spread), float(prior)) if checks.is_number(prior) else DEFAULT_SCALE / spread
-
-
 def default_basis(data: ChoiceData) -> Basis:
     """Independent N(0, 2.5²/2) for all L classes, on centred terms of unit SD."""
     layout, design, sd_each = data.coefficients, data.design, DEFAULT_SCALE / math.sqrt(2)

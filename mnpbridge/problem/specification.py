@@ -12,7 +12,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.data import collinear
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.orthant import batch
-from mnpbridge.problem import identification
+from mnpbridge.problem import identification, random_cov
 from mnpbridge.problem.basis import Basis
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.dual import Problem
@@ -39,6 +39,8 @@ class Specification:
     prior_label: str
     #: (r,) the scales of the half-normal priors of the SDs across persons, in the user's units.
     random_scale: Array | None = None
+    #: (r, r) from the coefficients that those priors are on to the user's, where the two differ.
+    random_centring: Array | None = None
 
     @cached_property
     def contrasts(self) -> Contrasts:
@@ -63,7 +65,9 @@ class Specification:
         """
         data, problem, random = self.data, self.problem, self.data.coefficients.random
         assert random is not None and self.random_scale is not None
-        terms = data.design.differences(data.coefficients, random.at) / random.units
+        centring = np.eye(len(random.at)) if self.random_centring is None else self.random_centring
+        mixing = centring / random.units
+        terms = data.design.differences(data.coefficients, random.at) @ mixing
         total, counts = int(data.weights.sum()), data.weights.astype(int)
         cells = total * problem.dim * (problem.size + len(random.at))
         checks.require_memory(3 * cells, f"Repeating the rows to {total:,} cases", "Use fewer.")
@@ -73,9 +77,9 @@ class Specification:
             starts = np.append(0, np.bincount(data.persons.codes, counts).cumsum()).astype(int)
         if not np.array_equal(cases := np.repeat(order, counts[order]), np.arange(len(counts))):
             problem, terms = replace(problem.take(cases), weights=np.ones(total)), terms[cases]
-        moves = self.basis.linear(np.eye(problem.size))[:, random.at] * random.units
+        moves = self.basis.linear(np.eye(problem.size))[:, random.at]
         return Panel(
-            problem, terms, starts, random.groups, self.random_scale * random.units, random.units,
+            problem, terms, starts, random.groups, self.random_scale * random.units, mixing,
             moves.T.copy(), self.estimates_cov,
         )  # fmt: skip
 
@@ -111,7 +115,10 @@ class Specification:
         if self._random_fault:
             raise DataError(f"The likelihood has no unique maximum. {self._random_fault}")
         basis = default_basis(self.data).rotated_for(self.data)
-        return replace(self, basis=basis, prior_label="none")
+        scale, centring = random_cov.prior(None, self.data)
+        return Specification(
+            self.data, basis, self.error_cov, self.estimates_cov, "none", scale, centring
+        )
 
     @cached_property
     def _random_fault(self) -> str:
@@ -182,6 +189,7 @@ class Specification:
             )
         if self._random_fault:
             warn(f"{self._random_fault} As it is, the estimates rest on the prior.", DataWarning)
+        random_cov.warn_of_far_origins(self.data, self.random_centring)
         # With as many coefficients as constraints, separation is no news.
         is_small = layout.size <= min(_MOST_CHECKED_FOR_SEPARATION, problem.constraints - 1)
         if is_small and separating_direction(problem) is not None:

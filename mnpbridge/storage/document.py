@@ -70,7 +70,7 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
     """A document in today's version. The pickle of a model or a fit holds only part of one."""
     if saved.get("version", 1) > 1:  # The pickles of fits name no version before the second.
         return saved
-    saved = saved | {"version": 2, "random_scale": None}
+    saved = saved | {"version": 2, "random_scale": None, "random_centring": None}
     if data := saved.get("data"):
         layout, terms = data["layout"] | {"panel": []}, data["coefficients"] | {"random": None}
         saved["data"] = data | {"layout": layout, "coefficients": terms, "persons": None}
@@ -91,7 +91,8 @@ def pack_spec(spec: Specification) -> dict[str, Any]:
     blocks = {"case": _pack_block(spec.basis.case), "rest": _pack_block(spec.basis.rest)}
     prior = {"label": spec.prior_label, "mean": spec.basis.mean, **blocks}
     errors = {"error_cov": spec.error_cov, "estimates_cov": spec.estimates_cov}
-    return {"prior": prior, "random_scale": spec.random_scale, **errors}
+    tastes = {"random_scale": spec.random_scale, "random_centring": spec.random_centring}
+    return {"prior": prior, **tastes, **errors}
 
 
 def unpack_spec(saved: dict[str, Any], data: ChoiceData) -> Specification:
@@ -99,7 +100,8 @@ def unpack_spec(saved: dict[str, Any], data: ChoiceData) -> Specification:
     prior = saved["prior"]
     basis = Basis(prior["mean"], _unpack_block(prior["case"]), _unpack_block(prior["rest"]))
     errors = saved["error_cov"], saved["estimates_cov"]
-    return Specification(data, basis, *errors, prior["label"], saved["random_scale"])
+    tastes = saved["random_scale"], saved["random_centring"]
+    return Specification(data, basis, *errors, prior["label"], *tastes)
 
 
 def pack_fit(estimates: Estimates, backend: str) -> dict[str, Any]:

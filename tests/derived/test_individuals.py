@@ -246,3 +246,50 @@ def test_a_plain_fit_has_no_tastes():
     for call in (results.plot_tastes, lambda: results.predict(individual=True)):
         with pytest.raises(ValueError, match="random="):
             call()
+
+
+@pytest.mark.parametrize("method", ["laplace", "mcmc", "mle"])
+def test_the_origin_of_a_slope_that_is_correlated_with_the_constants_changes_nothing(method):
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(100), 10)
+    own, wave = rng.normal(0, [1, 0.4], (100, 2))[person], np.tile(np.arange(10.0), 100)
+    data = pd.DataFrame(
+        {"id": person, "y": own[:, 0] + own[:, 1] * (wave - 4) > rng.normal(size=1000)}
+    )
+    options = {"panel": "id", "random": ["Intercept", "year"], "random_cov": "full"}
+    tables = [data.assign(year=wave + first) for first in (0, 2011)]
+    with ignoring(mnp.AccuracyWarning):
+        near, far = (
+            mnp.MNProbit.from_formula("y ~ year", x, **options).fit(method, seed=0, draws=1000)
+            for x in tables
+        )
+    slack = 0.1 if method == "mcmc" else 1e-3
+    assert_allclose(far.random_sd.iloc[1], near.random_sd.iloc[1], rtol=slack)
+    assert_allclose(far.individual_params.iloc[:, 1], near.individual_params.iloc[:, 1], atol=slack)
+    assert far.llf == pytest.approx(near.llf, abs=0.1)
+    for individual in (False, True):
+        found = [
+            x.predict(y.head(20), individual) for x, y in zip((near, far), tables, strict=True)
+        ]
+        assert_allclose(*found, atol=slack / 3)
+    with pytest.warns(mnp.DataWarning, match="'year' lies far from zero"):
+        mnp.MNProbit.from_formula("y ~ year", tables[1], **options | {"random_cov": "diagonal"})
+
+
+def test_nor_does_that_of_an_attribute_with_a_coefficient_for_each_alternative():
+    options = {"random": ["Intercept", "time"], "random_cov": "full"}
+    models = [
+        model(DATA.assign(time=DATA["time"] + x), "chosen ~ price | 1 | time", **options)
+        for x in (0, 100)
+    ]
+    offered = models[0]._spec.data.design.offered().all(axis=1)
+    assert_allclose(*(each._spec.panel.terms[offered] for each in models), atol=1e-9)
+
+
+def test_a_far_attribute_is_named():
+    data = DATA.assign(time=DATA["time"].mask(DATA.index == 7, 9999))
+    with pytest.warns(mnp.DataWarning, match="'time' is 9999 for 'car' in case 102"):
+        model(data)
+
+
+def test_no_cases_have_no_predictions():
+    assert fit().predict(DATA.head(0), individual=True).shape == (0, 3)

@@ -27,7 +27,8 @@ class Tastes(NamedTuple):
     groups: Array
     scales: Array
     powers: Array
-    centres: Array  # (r, q)
+    centres: Array
+    mixing: Array
     sums: SiteSums
     first: int  # where the parameters of W start
     gaussians: Gaussians
@@ -44,7 +45,7 @@ def for_chains(panel: Panel, target: Target, sums: SiteSums, chains: int) -> lis
     rows = np.ascontiguousarray(panel.rows().reshape(-1, size)[target.cells].T)
     owners = panel.owners[target.cells[: len(problem)] // problem.dim].astype(np.uint64)
     powers, first = taste_parameters.prior_powers(panel.groups), problem.size + target.error_count
-    model = rows, owners, panel.groups, panel.scales, powers, panel.centres, sums, first
+    model = rows, owners, panel.groups, panel.scales, powers, panel.centres, panel.mixing
     shapes = (
         (2, size, size),
         (5, size, count),
@@ -53,7 +54,7 @@ def for_chains(panel: Panel, target: Target, sums: SiteSums, chains: int) -> lis
         (2, size, count),
     )
     return [
-        Tastes(*model, person_gaussians.workspace(size, count), *map(np.zeros, shapes))
+        Tastes(*model, sums, first, person_gaussians.workspace(size, count), *map(np.zeros, shapes))
         for _ in range(chains)
     ]
 
@@ -127,7 +128,8 @@ def pull_back(of: Tastes, point: Array, adjoints: Array, gradient: Array) -> flo
 def record(of: Tastes, point: Array) -> None:
     """Add to `totals`. The last evaluation must have been at `point`."""
     for j in range(len(of.centres)):
-        mean, taste = dot(of.centres[j], point, of.centres.shape[1]), of.by_person[_TASTE, j]
-        for p in range(len(taste)):
-            of.totals[0, j, p] += mean + taste[p]
-            of.totals[1, j, p] += (mean + taste[p]) ** 2
+        own, count = of.by_person[_BY_TASTE, j], of.by_person.shape[2]
+        fill(own, dot(of.centres[j], point, of.centres.shape[1]), count)
+        add_rows(own, of.mixing[j], of.by_person[_TASTE], len(of.mixing), count)
+        add_multiple(of.totals[0, j], 1.0, own, count)
+        add_product(of.totals[1, j], 1.0, own, own, count)

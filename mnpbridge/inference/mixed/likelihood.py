@@ -101,8 +101,9 @@ class Likelihood:
 
 def log_likelihood(panel: Panel, cov: Array) -> float:
     """At θ = 0, the panel's own Ω, and this W in the user's units."""
-    cov = cov * np.outer(panel.units, panel.units)
-    root = np.linalg.cholesky(cov + np.diag(1e-12 * np.diag(cov) + 1e-30))
+    inverse = np.linalg.inv(panel.mixing)
+    values, vectors = np.linalg.eigh(inverse @ cov @ inverse.T)  # It may be singular.
+    root = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0.0))).T).R.T
     natural = np.hstack([np.zeros(panel.problem.size), *root, *np.eye(len(panel.problem.mix))])
     likelihood = Likelihood(panel)
     likelihood.adapt(natural)

@@ -27,7 +27,7 @@ class Space:
     error_count: int
     groups: Array
     scales: Array
-    units: Array
+    mixing: Array
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
@@ -35,7 +35,7 @@ class Space:
         problem, classes = panel.problem, len(panel.problem.mix)
         count = error_cov_parameters.count(classes) * panel.estimates_cov
         frame = np.linalg.cholesky(problem.error_cov)
-        return cls(problem.size, frame, count, panel.groups, panel.scales, panel.units)
+        return cls(problem.size, frame, count, panel.groups, panel.scales, panel.mixing)
 
     @cached_property
     def is_free(self) -> Array:
@@ -70,7 +70,7 @@ class Space:
         (tastes, errors), classes = self.roots(points), len(self.frame)
         roots = np.zeros((len(points), *[classes + len(self.groups)] * 2))
         roots[:, :classes, :classes] = self.frame @ errors
-        roots[:, classes:, classes:] = tastes / self.units[:, None]
+        roots[:, classes:, classes:] = self.mixing @ tastes
         return roots @ roots.swapaxes(1, 2)
 
     def natural(self, points: Array) -> Array:

@@ -24,7 +24,7 @@ def points_for(posterior: Mixed) -> Array:
 
 
 def moments(posterior: Mixed) -> Array:
-    """(2, P, r): the means and variances of `centres` θ + u, over the parameters too."""
+    """(2, P, r): the means and variances of `centres` θ + `mixing` u, over the parameters too."""
     if isinstance(posterior, MixedChains):
         return posterior.taste_moments
     panel, natural = posterior.panel, posterior.space.natural(points_for(posterior))
@@ -34,7 +34,7 @@ def moments(posterior: Mixed) -> Array:
     def part(run: Run) -> Array:
         totals = np.zeros((2, len(run.panel), len(origin)))
         for shift, (tastes, weights) in zip(means - origin, _weighted(run, natural), strict=True):
-            tastes += shift[:, None]
+            tastes = panel.mixing @ tastes + shift[:, None]
             totals[0] += np.einsum("pjs,ps->pj", tastes, weights)
             totals[1] += np.einsum("pjs,pjs,ps->pj", tastes, tastes, weights)
         return totals / len(natural)
