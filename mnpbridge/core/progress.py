@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -26,20 +27,22 @@ def showing(setting: bool | str) -> Iterator[None]:
 
 @contextmanager
 def bar(description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
-    """Yield a function that advances a bar by some steps."""
+    """Yield a function that advances a bar by some steps, from any thread."""
     setting = _setting.get()
     wanted = _is_watched() if setting == "auto" else setting
     appears = time.monotonic() + (0 if setting is True else _DELAY_SECONDS)
     done = 0
     shown: Any = None
+    lock = threading.Lock()
 
     def advance(steps: int) -> None:
         nonlocal done, shown
-        done += steps
-        if shown is not None:
-            shown.update(steps)
-        elif wanted and time.monotonic() >= appears:
-            shown = _bar_class()(desc=description, total=total, initial=done, leave=False)
+        with lock:
+            done += steps
+            if shown is not None:
+                shown.update(steps)
+            elif wanted and time.monotonic() >= appears:
+                shown = _bar_class()(desc=description, total=total, initial=done, leave=False)
 
     try:
         yield advance

@@ -215,3 +215,8 @@ def test_few_persons_with_many_cases_get_their_long_tail_or_a_warning(persons):
     grid = two.Grid(table, np.linspace(-2, 3, 26), np.linspace(0.5, 4, 36))
     assert results.random_sd["sd"].item() == pytest.approx(grid.moments(grid.sd)[1], rel=0.04)
     assert results.bse.item() == pytest.approx(grid.moments(grid.mean)[1], rel=0.04)
+
+
+def test_a_fit_shows_a_bar(capsys):
+    two.model(two.data(400)).fit(progress=True)
+    assert "Laplace" in capsys.readouterr().err
