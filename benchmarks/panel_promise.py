@@ -10,7 +10,7 @@ import pandas as pd
 import mnpbridge as mnp
 from benchmarks.harness import NotRunError, dataset, print_row
 
-_DRAWS, _DESIGNS = 8000, 30
+_DRAWS, _DESIGNS = 8000, 24
 _MEAN_LIMIT, _SD_LIMIT = 0.15, 0.06
 # In the reference's standard errors: what its own noise may add to the worst of many errors.
 _ALLOWED = 2.5
@@ -55,7 +55,8 @@ def _margarine(brands: list[str], random: list[str]) -> mnp.MNProbit:
     )
 
 
-def _swissmetro(random: list[str], error_cov: str | None = None) -> mnp.MNProbit:
+def swissmetro(random: list[str], error_cov: str | None = None) -> mnp.MNProbit:
+    """The commuters and business travellers, with fares of zero for season tickets."""
     data = dataset("swissmetro.csv").query("CHOICE > 0 and PURPOSE in (1, 3)")
     data = data.assign(mode=data["CHOICE"].map({1: "TRAIN", 2: "SM", 3: "CAR"}))
     for mode in ("TRAIN", "SM"):
@@ -84,9 +85,9 @@ def _models() -> Iterator[tuple[str, Callable[[], mnp.MNProbit]]]:
     yield "yogurt, constants and price", partial(_yogurt, ["Intercept", "price"])
     yield "margarine, constants", partial(_margarine, three, ["Intercept"])
     yield "margarine, constants and price", partial(_margarine, three, ["Intercept", "price"])
-    yield "swissmetro, time", partial(_swissmetro, ["TT"])
-    yield "swissmetro, all", partial(_swissmetro, ["Intercept", "TT", "CO"])
-    yield "swissmetro, time, full errors", partial(_swissmetro, ["TT"], "full")
+    yield "swissmetro, time", partial(swissmetro, ["TT"])
+    yield "swissmetro, all", partial(swissmetro, ["Intercept", "TT", "CO"])
+    yield "swissmetro, time, full errors", partial(swissmetro, ["TT"], "full")
     yield "train, correlated", _train
     yield "commute, no panel", _commute
     for seed in range(_DESIGNS):

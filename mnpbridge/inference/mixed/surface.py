@@ -93,6 +93,8 @@ class Surface:
         if likelihood.is_exact:
             return Noise(0.0, 0.0)
         draws, whitening, cheap = self.draws, axes @ jacobian, np.nan
+        # The paths' variance changes with Ω, which bends the surface by several times the noise.
+        factor = 2 if likelihood.panel.estimates_cov else 1
         while True:
             first, second = (self._simulated(natural, draws, key) for key in (0, 1))
             # Persons are independent, so two runs measure the noise well.
@@ -105,11 +107,11 @@ class Surface:
             can_double = (
                 draws < _MOST_CHEAP_DRAWS and likelihood.seconds(draws) < _CHEAP_SECONDS / 2
             )
-            if np.isnan(cheap) and noise > wanted.cheap and can_double:
+            if np.isnan(cheap) and factor * noise > wanted.cheap and can_double:
                 draws *= 2
                 continue
             if np.isnan(cheap):
-                self.draws, cheap = draws, noise
+                self.draws, cheap = draws, factor * noise
             room = min(_MOST_DRAWS / draws, _ANCHOR_SECONDS / (2 * likelihood.seconds(draws)), 16)
             if error <= wanted.anchored or room < 2:
                 break

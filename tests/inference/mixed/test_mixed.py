@@ -15,7 +15,7 @@ from statsmodels.tools.numdiff import approx_hess
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mnpbridge as mnp
-from benchmarks import calibration
+from benchmarks import calibration, panel_promise
 from mnpbridge.inference import mcmc, taste_parameters
 
 PANELS = {case["name"]: case for case in json.loads((FOLDER / "panels.json").read_text())}
@@ -220,3 +220,10 @@ def test_few_persons_with_many_cases_get_their_long_tail_or_a_warning(persons):
 def test_a_fit_shows_a_bar(capsys):
     two.model(two.data(400)).fit(progress=True)
     assert "Laplace" in capsys.readouterr().err
+
+
+def test_highly_correlated_errors_get_their_full_uncertainty():
+    """The expected SDs are those of 8,000 draws of MCMC, which take minutes."""
+    dataset("swissmetro.csv")
+    found = panel_promise.swissmetro(["TT"], "full").fit("laplace").error_cov_frame()
+    assert_allclose(found["sd"], [0.143, 0.160, 0.071, 0.014], rtol=0.06)
