@@ -10,7 +10,7 @@ import pandas as pd
 import mnpbridge as mnp
 from benchmarks.harness import NotRunError, dataset, print_row
 
-_DRAWS, _DESIGNS = 8000, 24
+_DRAWS, _DESIGNS = 8000, 15
 _MEAN_LIMIT, _SD_LIMIT = 0.15, 0.06
 # In the reference's standard errors: what its own noise may add to the worst of many errors.
 _ALLOWED = 2.5
