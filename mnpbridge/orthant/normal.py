@@ -23,7 +23,7 @@ _CANCELS = -10.0
 _UNDERFLOWS = -30.0
 
 
-def _interpolant(function: Callable[[Array], Array], degree: int) -> tuple[float, ...]:
+def interpolant(function: Callable[[Array], Array], degree: int) -> tuple[float, ...]:
     """Power-series coefficients of the Chebyshev interpolant on (−1, 1)."""
     chebyshev: Any = np.polynomial.chebyshev
     return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree)).tolist())
@@ -42,8 +42,8 @@ def _quantile_target(y: Array) -> Array:
 # The range of log(−2 log p), for p from 1/2 down to 1e-260.
 _LOG_CENTRE = (math.log(1200) + math.log(2 * math.log(2))) / 2
 _LOG_HALF_WIDTH = math.log(1200) - _LOG_CENTRE
-_SCALED_TAIL = _interpolant(_scaled_tail_target, 20)  # relative error 1e-14
-_QUANTILE = _interpolant(_quantile_target, 22)  # absolute error 2e-13
+_SCALED_TAIL = interpolant(_scaled_tail_target, 20)  # relative error 1e-14
+_QUANTILE = interpolant(_quantile_target, 22)  # absolute error 2e-13
 
 
 @inline
