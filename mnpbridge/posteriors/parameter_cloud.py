@@ -73,6 +73,26 @@ class Cloud:
         return Spread(mean, sd, *np.quantile(values, checks.tail_levels(alpha), axis=0))
 
 
+@dataclass(frozen=True, kw_only=True)
+class FactorCloud(Cloud):
+    """For errors that are k common factors plus independent parts, which Ω alone does not show."""
+
+    #: (S, L, 1 + k): each class's own SD and its loadings, with the base as the last class.
+    parts: Array
+
+    def take(self, rows: Array | slice) -> "Cloud":
+        """Some of the values."""
+        error_covs, parts = self.error_covs[rows], self.parts[rows]
+        return replace(self, beta=self.beta[rows], error_covs=error_covs, parts=parts)
+
+    def rescaled(self, scale: Scale) -> "Cloud":
+        """Each value on that scale."""
+        if scale is None:
+            return self
+        ratio = np.sqrt(scale[1] / self.error_covs[:, scale[0], scale[0], None, None])
+        return FactorCloud(**vars(super().rescaled(scale)), parts=self.parts * ratio)
+
+
 def probit_spread(cloud: Cloud, logs: Array, alpha: float) -> Spread:
     """The delta method for probabilities, from their logs (S, ..., L) to first order.
 
