@@ -16,6 +16,7 @@ import pandas as pd
 from mnpbridge.core.errors import DataError, listing, show, suggestion
 from mnpbridge.core.types import Array
 from mnpbridge.data.frames import Unreadable, decode
+from mnpbridge.threads import parallel
 
 Column = Any  # Array | pd.Categorical
 Label = str | int | float | bool
@@ -117,12 +118,17 @@ def _factor(codes: Array, distinct: Iterable[object], name: str, sort: bool) -> 
     if sort:
         levels.sort(key=lambda level: (isinstance(level, str), level))
     place = {level: i for i, level in enumerate(levels)}
-    recode = np.array([*(place.get(label, -1) for label in labels), -1])
+    recode = np.array(
+        [*(place.get(x, -1) for x in labels), -1], np.min_scalar_type(-len(levels) - 2)
+    )
     return pd.Categorical.from_codes(recode[codes], label_index(levels))
 
 
 def labels_of(series: pd.Series, name: str) -> pd.Categorical:
     """A column of labels as a Categorical, in which numbers and booleans keep their type."""
+    is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "bi"
+    if is_plain and (counted := _counted(series.to_numpy())) is not None:
+        return counted
     if series.dtype.kind in "iu":  # Floats would merge long identifiers.
         codes, distinct = pd.factorize(series, sort=True)
         return pd.Categorical.from_codes(codes, pd.Index(distinct.tolist()))
@@ -136,6 +142,25 @@ def labels_of(series: pd.Series, name: str) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(levels.astype(dtype)))
 
 
+def _counted(values: Array) -> pd.Categorical | None:
+    """Booleans, or integers of a short range, which need no hashing."""
+    if not len(values) or (span := int(values.max()) - (low := int(values.min()))) > len(values):
+        return None
+    # In runs, since an index takes eight bytes a row.
+    parts, occurs = parallel.slices(len(values), 2**16), np.zeros(span + 1, bool)
+    for part in parts:
+        occurs[np.subtract(values[part], low, dtype=np.int64)] = True
+        if span < len(values[part]) and occurs.all():
+            break
+    levels = np.flatnonzero(occurs) + low
+    codes = np.empty(len(values), np.min_scalar_type(-len(levels) - 2))
+    ranks = (np.cumsum(occurs) - 1).astype(codes.dtype)
+    for part in parts:
+        codes[part] = ranks.take(np.subtract(values[part], low, dtype=np.int64))
+    labels = pd.Index(levels.astype(bool) if values.dtype == bool else levels)
+    return pd.Categorical.from_codes(codes, labels, validate=False)
+
+
 def without_unused(factor: pd.Categorical) -> pd.Categorical:
     """The factor with only the levels that occur. pandas' own method sorts all its values."""
     occurs = np.zeros(len(factor.categories) + 1, bool)  # The last place is for the code −1.
@@ -147,6 +172,8 @@ def without_unused(factor: pd.Categorical) -> pd.Categorical:
 
 def flags_of(series: pd.Series, name: str) -> Array:
     """A column of 0/1, booleans or yes/no as 0, 1 and NaN."""
+    if series.dtype == bool:
+        return series.to_numpy(np.float32)
     labels = without_unused(labels_of(series, name))
     flags = []
     for label in labels.categories:
@@ -156,7 +183,7 @@ def flags_of(series: pd.Series, name: str) -> Array:
                 f"Column {name!r} holds {show(label)}; it must be 0/1, True/False or yes/no."
             )
         flags.append(float(flag))
-    return np.array([*flags, np.nan])[labels.codes]
+    return np.array([*flags, np.nan], np.float32)[labels.codes]
 
 
 def counts_of(series: pd.Series, name: str) -> Array:

@@ -1,11 +1,13 @@
 """From a Table to a Design, by the parts of a formula."""
 
 import importlib
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from mnpbridge.core.checks import require_memory
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.data import syntax, terms
@@ -66,12 +68,13 @@ class Encoder:
         text = self.parts[position]
         if text is None:
             return PlainTerms([] if position else list(table.covariates), intercept=False)
-        terms.require_known(text, {**table.covariates, **table.attributes}, self.context)
-        text, columns, rows = _source(text, position, table)
-        plain = syntax.plain_sum(text)
+        every = {**table.covariates, **table.attributes}
+        terms.require_known(text, every, self.context)
+        plain = syntax.plain_sum(_with_base_levels(text, position))
+        columns = every if position else table.covariates
         if plain and all(isinstance(columns.get(name), np.ndarray) for name in plain[1]):
             return PlainTerms(plain[1], plain[0])
-        return FormulaTerms(text, columns, rows, self.booleans, self.context)
+        return FormulaTerms(*_source(text, position, table), self.booleans, self.context)
 
     def _unaliased(self, position: int, table: Table, expected: Array) -> Terms | None:
         """The reading of a part without aliases that gives `expected`, if there is one."""
@@ -106,8 +109,14 @@ def _design(fitted: list[Terms], table: Table) -> Design:
 def _values(part: Terms, position: int, table: Table) -> Array:
     if position == 0:
         return part.matrix(table.covariates, len(table.index))
-    values = np.zeros((*table.available.shape, len(_kept_names(part, position))))
-    if values.size:
+    shape = (*table.available.shape, len(_kept_names(part, position)))
+    require_memory(2 * math.prod(shape), "The design", "Use fewer rows or terms.")
+    values = np.zeros(shape)
+    if values.size and isinstance(part, PlainTerms):
+        for k, name in enumerate(part.variables):
+            column = table.column(name).reshape(len(values), -1)
+            np.copyto(values[:, :, k], column, where=table.available)
+    elif values.size:
         kept = [name != "Intercept" for name in part.names]
         values[table.available] = part.matrix(*_cells(table))[:, kept]
     return values
@@ -117,10 +126,14 @@ def _matches(part: Terms, position: int, table: Table, expected: Array) -> Array
     return matching_terms(_values(part, position, table), expected, expected)
 
 
+def _with_base_levels(text: str, position: int) -> str:
+    """An intercept, dropped again, gives the factors among the attributes a base level."""
+    return f"{text} + 1" if position else text
+
+
 def _source(text: str, position: int, table: Table) -> tuple[str, dict[str, Column], int]:
-    # An intercept, dropped again, gives the factors among the attributes a base level.
     if position:
-        return f"{text} + 1", *_cells(table)
+        return _with_base_levels(text, position), *_cells(table)
     return text, table.covariates, len(table.index)
 
 
@@ -130,6 +143,11 @@ def _kept_names(part: Terms, position: int) -> list[str]:
 
 def _cells(table: Table) -> tuple[dict[str, Column], int]:
     """All variables, with a row for each case and available alternative."""
+    if table.available.all():
+        width = table.available.shape[1]
+        repeated = {name: column.repeat(width) for name, column in table.covariates.items()}
+        copied = {name: column.copy() for name, column in table.attributes.items()}
+        return repeated | copied, table.available.size
     cells = np.flatnonzero(table.available)
     cases = cells // table.available.shape[1]
     columns = {name: column[cases] for name, column in table.covariates.items()}

@@ -134,8 +134,7 @@ def from_formula(
         response.require_classes(classes, layout.alt or name)
     rows = layout.arrange(frame, classes)
     if isinstance(rows, LongRows):
-        flags = columns.flags_of(series, name)
-        outcome = rows.grid(flags)
+        outcome = rows.grid(columns.flags_of(series, name))
         rows.gaps[name] = (np.isnan(outcome) & rows.available).any(axis=1)
     order = terms.variables_in(" + ".join(formula.parts), known)
     table, booleans = _read_variables(
@@ -381,7 +380,7 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
 
 def _fix_levels(table: Table, booleans: Sequence[str]) -> tuple[Table, dict[str, ColumnKind]]:
     """Blank what is not on offer, keep the levels that occur, and record each variable's kind."""
-    for column in table.attributes.values():
+    for column in () if table.available.all() else table.attributes.values():
         column[~table.available.ravel()] = np.nan
     variables, changed, every = {}, {}, table.covariates | table.attributes
     numbers = [name for name, column in every.items() if isinstance(column, np.ndarray)]

@@ -22,9 +22,12 @@ class Table:
     available: Array  # (n, L)
 
     def take(self, cases: Array | slice) -> "Table":
-        """The cases at these positions."""
+        """The cases at these positions. A run of them shares memory with these."""
         index, width, attributes = self.index[cases], self.available.shape[1], {}
-        if self.attributes:
+        if isinstance(cases, slice) and cases.step is None:
+            start, stop, _ = cases.indices(len(self.index))
+            attributes = _picked(self.attributes, slice(width * start, width * stop), 0)
+        elif self.attributes:
             at = np.arange(*cases.indices(len(self.index))) if isinstance(cases, slice) else cases
             cells = (width * at[:, None] + np.arange(width)).ravel()
             attributes = _picked(self.attributes, cells, len(cells))
@@ -54,8 +57,8 @@ class Table:
         masks = parallel.each_column(is_missing, self.covariates.values(), len(self.index))
         found: dict[str, Any] = dict(zip(self.covariates, masks, strict=True))
         for name, column in self.attributes.items():
-            missing = is_missing(column).reshape(self.available.shape)
-            found[name] = (missing & self.available).any(axis=1)
+            if (missing := is_missing(column)).any():
+                found[name] = (missing.reshape(self.available.shape) & self.available).any(axis=1)
         return {name: cases for name, cases in found.items() if cases.any()}
 
 
@@ -107,7 +110,9 @@ class ColumnKind(NamedTuple):
         return values
 
 
-def positions_among(values: pd.Categorical, levels: tuple[Label, ...], name: str) -> Array:
+def positions_among(
+    values: pd.Categorical, levels: tuple[Label, ...], name: str, dtype: type = int
+) -> Array:
     """Each value's position among the fitted levels, and −1 where it is missing."""
     values = without_unused(values)
     place = {level: i for i, level in enumerate(levels)}
@@ -117,4 +122,4 @@ def positions_among(values: pd.Categorical, levels: tuple[Label, ...], name: str
                 f"Column {name!r} holds {show(level)}, which is not among the fitted levels "
                 f"({listing(levels)}). {suggestion(level, levels, or_list=False)}".strip()
             )
-    return np.array([*(place[level] for level in values.categories), -1])[values.codes]
+    return np.array([*(place[level] for level in values.categories), -1], dtype)[values.codes]
