@@ -9,7 +9,7 @@ from mnpbridge.core.errors import DataError, DataWarning, listing, show, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import collinear, lookalikes, syntax
 from mnpbridge.data.choices import ChoiceData
-from mnpbridge.data.column_stats import within_case_deviations
+from mnpbridge.data.column_stats import column_stats
 
 _OUTLIER_SDS = 20
 
@@ -42,11 +42,9 @@ def audit(data: ChoiceData) -> None:
 
 
 def _require_varying_attributes(data: ChoiceData) -> None:
-    shared = data.design.shared
-    if not shared.size:
+    if not data.design.shared.size:
         return
-    deviations = np.abs(within_case_deviations(shared, data.design.offered())).max(axis=(0, 1))
-    flat = deviations <= 1e-14 * np.abs(shared).max(axis=(0, 1))
+    flat = data.shared_stats.largest_deviation <= 1e-14 * data.shared_stats.largest
     if flat.any():
         raise DataError(
             f"The term {listing(np.array(data.coefficients.shared_terms)[flat])} never varies "
@@ -146,13 +144,26 @@ def _warn_of_outliers(data: ChoiceData, varying: Array) -> None:
         )
 
 
+def _has_no_far_value(cells: Array) -> bool:
+    """A quick proof, without copies: a far value has about half of all the squared deviations."""
+    mean, _, lowest, highest = stats = column_stats(
+        cells[:, None], np.broadcast_to(1.0, len(cells))
+    )
+    return bool(
+        np.maximum(highest - mean, mean - lowest)[0] < 0.5 * np.sqrt(len(cells)) * stats.sd[0]
+    )
+
+
 def _warn_of_far_attributes(data: ChoiceData) -> None:
     """Even on an alternative that was not chosen, a far value sets the default prior's scale."""
     layout, offered, found = data.coefficients, data.design.offered(), []
     parts = (data.design.shared, layout.shared_terms), (data.design.specific, layout.specific_terms)
     for values, names in parts if len(data.design) >= 10 else []:
         for j, name in enumerate(names):
-            cells = values[:, :, j][offered]
+            cells = values[:, :, j]
+            cells = cells.reshape(-1) if data.design.available is None else cells[offered]
+            if _has_no_far_value(cells):
+                continue
             at = np.abs(cells - cells.mean()).argmax()
             rest = np.delete(cells, at)
             # Rare large values, such as a discount, are no error unless one outweighs all others.

@@ -10,7 +10,13 @@ import pandas as pd
 from mnpbridge.core.errors import DataError, DataWarning, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import columns, frames, wide_names
-from mnpbridge.data.column_stats import ColumnStats, column_stats, cross_products
+from mnpbridge.data.column_stats import (
+    ColumnStats,
+    WithinCases,
+    column_stats,
+    cross_products,
+    within_cases,
+)
 from mnpbridge.data.columns import Column, Label
 from mnpbridge.data.design import Coefficients, Design, matching_terms
 from mnpbridge.data.encoder import Encoder
@@ -70,6 +76,11 @@ class ChoiceData:
     def case_products(self) -> Array:
         """The weighted cross-products of those terms, about their means."""
         return cross_products(self.design.case, self.weights, self.case_stats.mean)
+
+    @cached_property
+    def shared_stats(self) -> WithinCases:
+        """How the shared terms vary within the cases."""
+        return within_cases(self.design.shared, self.design.available, self.weights)
 
     def encode(self, table: Table) -> Design:
         """The design of complete cases, with the levels and transforms of the fitted ones."""

@@ -118,9 +118,7 @@ class _Standardised:
         mean[layout.case_at] = data.case_stats.mean[kept]
         sd[layout.case_at] = data.case_stats.sd[kept]
         if layout.shared_terms:
-            deviations = within_case_deviations(design.shared, offered)
-            squares = np.einsum("nlk,nlk->nk", deviations, deviations)
-            sd[layout.shared_at] = np.sqrt(weights @ squares / weights.sum())
+            sd[layout.shared_at] = np.sqrt(data.shared_stats.sum_of_squares)
         for alternative, at in enumerate(layout.specific_at):
             if len(at) and (cases := offered[:, alternative]).any():
                 mean[at], sd[at], _, _ = column_stats(

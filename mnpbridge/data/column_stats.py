@@ -75,10 +75,35 @@ def within_case_deviations(attributes: Array, offered: Array) -> Array:
     return (attributes - mean[:, None]) * offered[:, :, None]
 
 
-def within_case_sd(attributes: Array, offered: Array, weights: Array) -> Array:
-    """The spread of (n, L, k) attributes over the alternatives of a case."""
-    squares = (within_case_deviations(attributes, offered) ** 2).sum(axis=1)
-    return np.sqrt(np.average(squares / offered.sum(axis=1)[:, None], axis=0, weights=weights))
+class WithinCases(NamedTuple):
+    """How attributes vary over the alternatives on offer. One value for each attribute."""
+
+    sd: Array
+    sum_of_squares: Array  # of a case's deviations from its mean, on average
+    largest_deviation: Array
+    largest: Array  # in absolute value
+
+
+def within_cases(attributes: Array, available: Array | None, weights: Array) -> WithinCases:
+    """Of (n, L, k) attributes, which are zero where they are not on offer."""
+    count, classes, width = attributes.shape
+
+    def of(part: slice) -> Array:
+        # With the cases last, NumPy's inner loops are long.
+        some, sizes = attributes[part].T.copy(), np.full(1, classes)
+        largest = np.abs(some).max(axis=(1, 2))
+        if available is not None:
+            sizes = available[part].sum(axis=1)
+        some -= (some.sum(axis=1) / sizes)[:, None]
+        if available is not None:
+            some *= available[part].T
+        squares = np.einsum("kln,kln->kn", some, some) * weights[part]
+        sums = (squares / sizes).sum(axis=1), squares.sum(axis=1)
+        return np.array([*sums, np.abs(some, out=some).max(axis=(1, 2)), largest])
+
+    found = np.array(parallel.each(of, parallel.slices(count, 2**17 / (classes * max(width, 1)))))
+    variance, squares = found[:, :2].sum(axis=0) / weights.sum()
+    return WithinCases(np.sqrt(variance), squares, *found[:, 2:].max(axis=0))
 
 
 def offered_stats(

@@ -95,7 +95,7 @@ def _units(data: ChoiceData) -> Array:
     units = np.empty(layout.size)
     units[layout.case_at] = column_stats.units(data.case_stats.mean, data.case_stats.sd, centred)
     if layout.shared_terms:
-        units[layout.shared_at] = column_stats.within_case_sd(design.shared, offered, weights)
+        units[layout.shared_at] = data.shared_stats.sd
     for alternative, at in enumerate(layout.specific_at if layout.specific_terms else []):
         stats = column_stats.offered_stats(design.specific, offered, weights, alternative)
         units[at] = column_stats.units(stats.mean, stats.sd, centred)

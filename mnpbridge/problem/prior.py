@@ -14,7 +14,7 @@ from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggest
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.collinear import intercept_and_idle
-from mnpbridge.data.column_stats import offered_stats, units, within_case_deviations, within_case_sd
+from mnpbridge.data.column_stats import offered_stats, units, within_case_deviations
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.r_objects import coefficients_from_r
 from mnpbridge.numerics import covariances
@@ -75,7 +75,7 @@ def default_basis(data: ChoiceData) -> Basis:
     offered = design.offered()
     shared_scale = np.zeros(0)
     if layout.shared_terms:
-        shared_scale = sd_each / within_case_sd(design.shared, offered, data.weights)
+        shared_scale = sd_each / data.shared_stats.sd
     if not layout.specific_terms:
         return Basis(np.zeros(layout.size), case, _dense(layout.shared_at, _diagonal(shared_scale)))
 
