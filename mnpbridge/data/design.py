@@ -143,8 +143,11 @@ class Design:
 
     def differences(self, layout: Coefficients, positions: Array) -> Array:
         """(n, J, len(positions)): how these coefficients enter the differences from the base."""
-        rows = self.columns(layout, positions)
-        return rows[:, layout.others] - rows[:, [layout.base]]
+        is_shared = np.array_equal(positions, layout.shared_at)
+        rows = self.shared if is_shared else self.columns(layout, positions)
+        found = rows.take(layout.others, axis=1)
+        found -= rows[:, [layout.base]].repeat(len(layout.others), axis=1)
+        return found
 
     def columns(self, layout: Coefficients, positions: Array) -> Array:
         """(n, L, len(positions)): how they enter the utilities."""

@@ -65,16 +65,16 @@ class PriorBlock:
         return rows - np.tensordot(np.tensordot(rows, self.rotation, 1), self.rotation.T, 1)
 
     def rotated_for(
-        self, matrix: Array, gram_of: Callable[[sparse.csr_array], Array]
+        self, rows: int, design: Callable[[], Array], gram_of: Callable[[sparse.csr_array], Array]
     ) -> "PriorBlock":
-        """This block with a rotation that suits the design `matrix` (rows, p).
+        """This block with a rotation that suits the matrix `design()`, (rows, p).
 
-        `gram_of(root)` gives the cross-products of the columns of `matrix @ root`.
+        `gram_of(root)` gives the cross-products of the columns of `design() @ root`.
         """
-        rows, width = matrix.shape
+        width = self.at.shape[1]
         if width > rows:
             require_memory(4 * rows * width, "Reducing the design", "Use fewer terms.")
-            directions, triangle = linalg.qr((matrix @ self.root).T, mode="economic")
+            directions, triangle = linalg.qr((design() @ self.root).T, mode="economic")
             return replace(self, rotation=directions @ linalg.svd(triangle)[0])
         require_memory(8 * width**2, f"A model with {width:,} terms", "Use fewer terms.")
         if width < 2:
@@ -84,6 +84,7 @@ class PriorBlock:
         if linalg.eigvalsh((gram + np.eye(width)) / np.outer(scale, scale))[0] > 1e-6:
             return self
         # Orthogonal columns keep Cholesky's method accurate, whatever their scales.
+        matrix = design()
         triangles = [np.linalg.qr(matrix[part] @ self.root, mode="r") for part in row_runs(matrix)]
         return replace(self, rotation=linalg.svd(np.vstack(triangles), full_matrices=False)[2].T)
 
@@ -102,8 +103,12 @@ class Basis:
 
     def rotated_for(self, data: ChoiceData) -> "Basis":
         """The same prior, in the directions that these data can see."""
-        covariates, dense = self._matrices(data.design, data.coefficients)
-        rows = dense.reshape(len(dense) * dense.shape[1], -1)
+        design, layout, positions = data.design, data.coefficients, self.rest.at[0]
+        covariates, height = self._covariates(design), len(design) * len(layout.others)
+
+        def rows(cases: slice) -> Array:
+            dense = design.take(cases).differences(layout, positions)
+            return dense.reshape(len(dense) * dense.shape[1], -1)
 
         def case_gram(root: sparse.csr_array) -> Array:
             centre = data.case_stats.mean @ root
@@ -111,10 +116,13 @@ class Basis:
             return about_centre + data.weights.sum() * np.outer(centre, centre)
 
         def rest_gram(root: sparse.csr_array) -> Array:
-            return parallel.totals(lambda part: [(x := rows[part] @ root).T @ x], row_runs(rows))[0]
+            runs = self._runs(design, layout)
+            return parallel.totals(lambda part: [(x := rows(part) @ root).T @ x], runs)[0]
 
-        case = self.case.rotated_for(covariates, case_gram)
-        return Basis(self.mean, case, self.rest.rotated_for(rows, rest_gram))
+        self._require_room(design, layout, 2)
+        case = self.case.rotated_for(len(design), lambda: covariates, case_gram)
+        rest = self.rest.rotated_for(height, lambda: rows(slice(None)), rest_gram)
+        return Basis(self.mean, case, rest)
 
     def problem(
         self,
@@ -125,14 +133,23 @@ class Basis:
         weights: Array,
     ) -> Problem:
         """The dual model of these cases."""
-        covariates, dense = self._matrices(design, layout)
-        shift = None
-        if self.mean.any():
-            shift = layout.from_base(design.utilities(self.mean[None], layout)[0])
+        self._require_room(design, layout, 2)
+        shape, loading = (len(design), len(layout.others)), self.rest.loading
+        dense = np.empty((*shape, loading.shape[1]))
+        shift = np.empty(shape) if self.mean.any() else None
+
+        def fill(cases: slice) -> None:
+            some = design.take(cases)
+            if dense.size:
+                dense[cases] = np.tensordot(some.differences(layout, self.rest.at[0]), loading, 1)
+            if shift is not None:
+                shift[cases] = layout.from_base(some.utilities(self.mean[None], layout)[0])
+
+        parallel.each(fill, self._runs(design, layout))
         return Problem(
-            _product(covariates, self.case.loading),
+            _product(self._covariates(design), self.case.loading),
             self.case.mix,
-            np.tensordot(dense, self.rest.loading, 1),
+            dense,
             shift,
             contrasts,
             error_cov,
@@ -159,15 +176,22 @@ class Basis:
             rows[place[block.at[j, term]], part] = entries.reshape(len(j), block.size)
         return rows / np.sqrt(variances[kept, None])
 
-    def _matrices(self, design: Design, layout: Coefficients) -> tuple[Array, Array]:
-        positions = self.rest.at[0]
-        cells = len(design) * len(layout.classes) * len(positions)
-        require_memory(3 * cells, "The design", "Use fewer rows or terms.")
-        return design.case[:, : self.case.at.shape[1]], design.differences(layout, positions)
+    def _covariates(self, design: Design) -> Array:
+        return design.case[:, : self.case.at.shape[1]]
+
+    def _runs(self, design: Design, layout: Coefficients) -> list[slice]:
+        """Runs of cases, so that the dense block is never held twice."""
+        width = max(self.rest.at.size, 1)
+        return parallel.slices(len(design), max(2**17 / width, 4 * width) / len(layout.classes))
+
+    def _require_room(self, design: Design, layout: Coefficients, copies: int) -> None:
+        cells = len(design) * len(layout.classes) * self.rest.at.size
+        require_memory(copies * cells, "The design", "Use fewer rows or terms.")
 
     def unseen_utility_cov(self, design: Design, layout: Coefficients) -> Array | float:
         """(n, J, J): what the directions left out add to the covariance of new utilities."""
-        covariates, dense = self._matrices(design, layout)
+        self._require_room(design, layout, 3)
+        covariates, dense = self._covariates(design), design.differences(layout, self.rest.at[0])
         total: Array | float = 0.0
         if self.case.is_reduced:
             lengths = (self.case.unseen_part(covariates @ self.case.root) ** 2).sum(axis=1)
