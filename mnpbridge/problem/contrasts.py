@@ -1,6 +1,7 @@
 """Which differences of utility a choice says are positive."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from mnpbridge.core.types import Array
 from mnpbridge.numerics import stacks
 from mnpbridge.orthant.batch import Batch
 from mnpbridge.orthant.normal import UNBOUNDED
+
+# With more utilities, picking two is faster than a product with a matrix for each case.
+_MOST_MULTIPLIED = 4
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,9 @@ class Contrasts:
     constraints that always hold.
     """
 
-    matrices: Array  # (m, d, J)
+    #: (2, m, d) the winner and the loser of each row, with J for the base; in padding, both are J.
+    pairs: Array
+    others: int  # J
     sizes: Array  # (m,) the number of real rows
     pattern: Array  # (n,)
 
@@ -36,29 +42,64 @@ class Contrasts:
             chosen, rivals = choice[first], available[first]
             rivals[np.arange(len(first)), chosen] = False
         sizes = rivals.sum(axis=1)
-        which, rival = np.nonzero(rivals)
-        row = np.cumsum(rivals, axis=1)[which, rival] - 1
-        matrices = np.zeros((len(chosen), max(sizes.max(initial=0), 1), classes))
-        matrices[which, row, chosen[which]], matrices[which, row, rival] = 1.0, -1.0
-        return cls(np.delete(matrices, base, axis=2), sizes, pattern.astype(np.int64, copy=False))
+        places = np.insert(np.arange(classes - 1), base, classes - 1).astype(np.int16)
+        pairs = np.full((2, len(chosen), max(sizes.max(initial=0), 1)), classes - 1, np.int16)
+        is_real = np.arange(pairs.shape[2]) < sizes[:, None]
+        np.copyto(pairs[0], places[chosen, None], where=is_real)
+        pairs[1][is_real] = np.broadcast_to(places, rivals.shape)[rivals]
+        return cls(pairs, classes - 1, sizes, pattern.astype(np.int64, copy=False))
 
     @classmethod
     def identity(cls, others: int, count: int) -> "Contrasts":
         """For `count` cases whose margins are their J utilities themselves."""
-        return cls(np.eye(others)[None], np.array([others]), np.zeros(count, np.int64))
+        pairs = np.array([[np.arange(others)], [np.full(others, others)]])
+        return cls(pairs, others, np.array([others]), np.zeros(count, np.int64))
+
+    def __setstate__(self, state: dict[str, Array]) -> None:
+        """Older pickles hold the matrices alone."""
+        vars(self).update(state)
+        if "pairs" not in state:
+            others = state["matrices"].shape[2]
+            ends = [state["matrices"] > 0, state["matrices"] < 0]
+            pairs = np.where(np.any(ends, axis=3), np.argmax(ends, axis=3), others)
+            vars(self).update(pairs=pairs, others=others)
+
+    @property
+    def dim(self) -> int:
+        """d."""
+        return self.pairs.shape[2]
+
+    @cached_property
+    def matrices(self) -> Array:
+        """(m, d, J). With many classes and choice sets, these are larger than the data."""
+        units = np.eye(self.others + 1, self.others)
+        return units[self.pairs[0]] - units[self.pairs[1]]
 
     def take(self, cases: Array | slice) -> "Contrasts":
         """The cases at these positions."""
         pattern = self.pattern[cases]
         if len(self.sizes) <= len(pattern):
-            return Contrasts(self.matrices, self.sizes, pattern)
+            some = Contrasts(self.pairs, self.others, self.sizes, pattern)
+            if "matrices" in vars(self):
+                vars(some)["matrices"] = self.matrices
+            return some
         used, pattern = np.unique(pattern, return_inverse=True)
-        return Contrasts(self.matrices[used], self.sizes[used], pattern)
+        return Contrasts(self.pairs[:, used], self.others, self.sizes[used], pattern)
+
+    def only(self, rows: Array) -> "Contrasts":
+        """With one constraint for each case: that at its place in `rows`, (n,)."""
+        pairs, sizes = self.pairs[:, self.pattern, rows, None], rows < self.by_case(self.sizes)
+        return Contrasts(pairs, self.others, sizes.astype(int), np.arange(len(rows)))
 
     @property
     def padding(self) -> Array:
         """(m, d): True for the rows that are not real."""
-        return np.arange(self.matrices.shape[1]) >= self.sizes[:, None]
+        return np.arange(self.dim) >= self.sizes[:, None]
+
+    def classes(self) -> tuple[Array, Array]:
+        """Each pattern's chosen class (m,) and rivals (m, d). The base is J, and padding −1."""
+        rivals = np.where(self.padding, -1, self.pairs[1])
+        return self.pairs[0, :, 0].astype(np.int64), rivals.astype(np.int16, copy=False)
 
     def by_case(self, values: Array) -> Array:
         """Values for each pattern, as values for each case."""
@@ -78,7 +119,11 @@ class Contrasts:
 
     def margins(self, utilities: Array) -> Array:
         """(n, d) differences of (n, J) utilities."""
-        return self.apply(self.matrices, utilities)
+        if self.others <= _MOST_MULTIPLIED:
+            return self.apply(self.matrices, utilities)
+        padded = np.column_stack([utilities, np.zeros(len(utilities))])
+        winners, losers = (np.take_along_axis(padded, self.by_case(x), 1) for x in self.pairs)
+        return winners - losers
 
     def all_margins(self, utilities: Array) -> Array:
         """(S·n, d) differences of S sets of utilities, (S, n, J)."""

@@ -48,7 +48,7 @@ class Problem:
     @property
     def dim(self) -> int:
         """d."""
-        return self.contrasts.matrices.shape[1]
+        return self.contrasts.dim
 
     @property
     def size(self) -> int:
