@@ -24,6 +24,7 @@ from mnpbridge.orthant.packed_normal import cdf, exp, log
 _LEAST_SD = 1e-4
 # Newton's method for the mode: a step in its SDs that ends it, and the first that is damped.
 _SHORT, _DAMPED, _MOST_STEPS = 0.4, 6, 40
+_MOST_BEND = 1.0
 
 
 class _Work(NamedTuple):
@@ -148,37 +149,55 @@ def _find_mode(work: _Work) -> packs.Pack:
         put(work.mode, m, 0.0)
     for iteration in range(_MOST_STEPS):
         value = _log_integrand(work.mode, work)
-        _differentiate(work)
-        length = copies(0.0)
-        for m in range(size):
-            for k in range(m + 1):
-                entry = get(factor, m * size + k)
-                for other in range(k):
-                    entry -= get(factor, m * size + other) * get(factor, k * size + other)
-                if k < m:
-                    put(factor, m * size + k, entry * get(factor, k * size + k))
-                    put(step, m, get(step, m) - get(factor, m * size + k) * get(step, k))
-                else:
-                    put(factor, m * size + m, 1.0 / packs.sqrt(larger(entry, 1.0)))
-            put(step, m, get(step, m) * get(factor, m * size + m))
-            length += get(step, m) * get(step, m)
+        _differentiate(work, copies(1e30))
+        length = _factorise(work)
         _unwhiten(step, factor)
-        for m in range(size):
-            put(
-                work.mode, m, get(work.mode, m) + get(step, m) * (1 if iteration < _DAMPED else 0.5)
-            )
-        put(step, 0, length)
+        put(work.by_lines, 0, length)
         longest = 0.0
         for lane in range(WIDTH):
-            longest = max(longest, step[0, lane])
-        if longest < _SHORT**2:
+            longest = max(longest, work.by_lines[0, lane])
+        # A lane that is there waits with its last step, so that no case depends on its neighbours.
+        last, share = 1.0 if longest < _SHORT**2 else 0.0, 1.0 if iteration < _DAMPED else 0.5
+        for m in range(size):
+            move = get(step, m) * packs.if_negative(length - _SHORT**2, last, share)
+            put(work.mode, m, get(work.mode, m) + move)
+        if last:
             break
+    # A rival with a tiny own SD is a wall. Its curvature says nothing of the mass beside it, which
+    # reaches about 1/|x| from there.
+    most = copies(_MOST_BEND)
+    for m in range(size):
+        most += _MOST_BEND * get(work.mode, m) * get(work.mode, m)
+    _differentiate(work, most)
+    _factorise(work)
     return value
 
 
 @routine
-def _differentiate(work: _Work) -> None:
-    """After `_log_integrand` at `mode`: the gradient in `node`, and the curvature in `factor`."""
+def _factorise(work: _Work) -> packs.Pack:
+    """After `_differentiate`: factorise the curvature, whiten the gradient, and give its square."""
+    size, factor, step, length = len(work.mode), work.factor, work.node, copies(0.0)
+    for m in range(size):
+        for k in range(m + 1):
+            entry = get(factor, m * size + k)
+            for other in range(k):
+                entry -= get(factor, m * size + other) * get(factor, k * size + other)
+            if k < m:
+                put(factor, m * size + k, entry * get(factor, k * size + k))
+                put(step, m, get(step, m) - get(factor, m * size + k) * get(step, k))
+            else:
+                put(factor, m * size + m, 1.0 / packs.sqrt(larger(entry, 1.0)))
+        put(step, m, get(step, m) * get(factor, m * size + m))
+        length += get(step, m) * get(step, m)
+    return length
+
+
+@routine
+def _differentiate(work: _Work, most: packs.Pack) -> None:
+    """After `_log_integrand` at `mode`: the gradient in `node`, and the curvature in `factor`.
+
+    No rival adds more than `most` to it.
+    """
     size = len(work.mode)
     for m in range(size):
         put(work.node, m, 0.0 - get(work.mode, m))
@@ -188,6 +207,10 @@ def _differentiate(work: _Work) -> None:
         at, hazard, bound = j * (1 + size) + 1, get(work.hazards, j), get(work.margins, j)
         # Far out, the sum cancels.
         bend = packs.if_negative(bound + 30.0, 1.0, smaller(absolute(hazard * (bound + hazard)), 1))
+        steepness = copies(1e-6)
+        for m in range(size):
+            steepness += get(work.lines, at + m) * get(work.lines, at + m)
+        bend = smaller(bend, most / steepness)
         for m in range(size):
             slope = get(work.lines, at + m)
             put(work.node, m, get(work.node, m) + hazard * slope)

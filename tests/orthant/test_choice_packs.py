@@ -91,3 +91,12 @@ def test_few_draws_give_a_probability_without_bias(engine):
     runs = [simulate(cases, given(parts), 4, key, 0).log_probs for key in range(400)]
     ratios = np.exp(runs - precise)[:, 1:].mean(axis=1)
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / 20 < 0.01
+
+
+def test_a_rival_with_a_small_own_sd_does_not_hide_the_mass():
+    cases, _, parts = problem(9, 1)
+    parts[:3, 0] = 0.1
+    cases = cases._replace(weights=np.empty(0))
+    expected = ghk.simulate(cases, omega(parts), 8192, 0, 0).log_probs
+    found = common_factors.simulate(cases, parts, 512, 0, 0).log_probs
+    np.testing.assert_allclose(np.exp(found), np.exp(expected), atol=2e-3)
