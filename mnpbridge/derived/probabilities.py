@@ -9,8 +9,9 @@ from mnpbridge.core import progress
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.derived import simulation_noise
+from mnpbridge.derived.many_classes import predictions, simulation
 from mnpbridge.derived.simulation_noise import Points
-from mnpbridge.orthant import batch
+from mnpbridge.orthant import batch, quadrivariate
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.posteriors.parameter_cloud import Cloud
 from mnpbridge.problem.contrasts import Contrasts
@@ -61,9 +62,18 @@ def by_rows(
     return np.concatenate(list(progress.track(found, name, len(parts))))
 
 
+def has_many_classes(estimates: Estimates) -> bool:
+    """Whether Ω is estimated, for more classes than quadrature serves."""
+    layout = estimates.spec.data.coefficients
+    is_many = len(layout.others) > quadrivariate.DIM
+    return is_many and estimates.spec.estimates_cov and not layout.random
+
+
 def predictive(estimates: Estimates, design: Design, seconds: float = _PRECISE_SECONDS) -> Array:
     """(n, L) posterior predictive probabilities; for maximum likelihood, those at the estimate."""
     layout, seconds = estimates.spec.data.coefficients, seconds / len(design)
+    if has_many_classes(estimates):
+        return np.maximum(predictions.predict(estimates, design)[:, 0], LOWEST * design.offered())
     if not estimates.posterior.predicts_as_gaussian:
         return np.maximum(_averaged(estimates, design, seconds), LOWEST * design.offered())
     points = precise_points(estimates, seconds)
@@ -101,6 +111,8 @@ def log_probabilities(
     Random coefficients are integrated out, unless `tastes` (S, n, r) has their deviations.
     """
     points = usual_points(cloud) if points is None else points
+    if points.is_whole:
+        return simulation.over_cloud(design, layout, cloud, slice(None), points, 0)[0]
     logs = np.empty((len(cloud), len(design), len(layout.classes)))
     for rows in parallel.slices(len(cloud), _TASK_CELLS / logs[0].size):
         choices = _each_choice(design, layout, cloud, rows, points, tastes)
@@ -113,6 +125,8 @@ def log_slopes(
     design: Design, layout: Coefficients, cloud: Cloud, rows: slice, points: Points
 ) -> tuple[Array, Array]:
     """Log probabilities (S, n, L) and their derivatives in the utilities (S, n, L, L)."""
+    if points.is_whole:
+        return simulation.over_cloud(design, layout, cloud, rows, points, 1)
     shape = (rows.stop - rows.start, len(design))
     logs = np.empty((*shape, len(layout.classes)))
     slopes = np.empty((*logs.shape, len(layout.classes)))

@@ -7,6 +7,7 @@ import numpy as np
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Design
 from mnpbridge.derived import probabilities, simulation_noise
+from mnpbridge.derived.many_classes import predictions
 from mnpbridge.derived.simulation_noise import Expansion, Points
 from mnpbridge.orthant import batch
 from mnpbridge.posteriors.estimates import Estimates
@@ -19,6 +20,10 @@ _LONG_TAIL, _EXTREME = 0.5, 0.009
 
 def of_probabilities(estimates: Estimates, design: Design, alpha: float) -> Array:
     """(n, 4, L): means, SDs and the ends of intervals."""
+    if probabilities.has_many_classes(estimates):
+        found = predictions.predict(estimates, design, alpha)
+        found[:, 0] = np.maximum(found[:, 0], probabilities.LOWEST * design.offered())
+        return found
     layout, cloud = estimates.spec.data.coefficients, estimates.cloud
     expansion, points = Expansion(cloud, layout), probabilities.precise_points(estimates)
     noises = [0.0]

@@ -41,6 +41,7 @@ class Points(NamedTuple):
     number: int
     cases: Array | int = 0  # a key for each case, or one for all
     draws: Array | int = 0  # likewise, for the values of the cloud
+    is_whole: bool = False  # for the simulators of `many_classes`, not for cubature
 
     @property
     def effort(self) -> batch.Effort:

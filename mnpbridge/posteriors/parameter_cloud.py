@@ -99,18 +99,34 @@ def probit_spread(cloud: Cloud, logs: Array, alpha: float) -> Spread:
     Intervals are normal for Φ⁻¹(P), which is linear in the coefficients with two classes and
     nearly so with more. P itself bends too much near 0 and 1.
     """
-    centre, deviations = logs[0].copy(), cloud.deviations(np.where(np.isfinite(logs), logs, 0.0))
+    deviations = cloud.deviations(np.where(np.isfinite(logs), logs, 0.0))
+    index, tail, rate, changes = probit_index(logs[0], deviations)
+    relative = np.sqrt(np.square(changes).sum(axis=0))
+    ends = normal_spread(index, relative * np.abs(rate), alpha)[2:]
+    return Spread(np.exp(logs[0]), np.exp(tail) * relative, *special.ndtr(ends))
+
+
+class ProbitIndex(NamedTuple):
+    """Φ⁻¹(P), by way of a tail: P itself, or 1 − P for the likeliest class."""
+
+    value: Array
+    log_tail: Array
+    rate: Array  # of the value, in the log of the tail
+    changes: Array  # (D, ..., L) of the log of the tail
+
+
+def probit_index(centre: Array, deviations: Array) -> ProbitIndex:
+    """From log probabilities (..., L), and D small changes of them."""
     # 1 − P of the likeliest class is lost to rounding, but is the sum of the other classes'.
     is_top = np.arange(centre.shape[-1]) == centre.argmax(axis=-1)[..., None]
     others = np.where(is_top, -np.inf, centre)
     rest = np.logaddexp.reduce(others, axis=-1, keepdims=True)
     parts = np.exp(others - np.where(np.isfinite(rest), rest, 0.0))
     deviations = np.where(is_top, (deviations * parts).sum(axis=-1, keepdims=True), deviations)
-    tail, relative = np.where(is_top, rest, centre), np.sqrt(np.square(deviations).sum(axis=0))
+    tail, sign = np.where(is_top, rest, centre), np.where(is_top, -1.0, 1.0)
     index = special.ndtri_exp(tail)
     mills = np.sqrt(np.pi / 2) * special.erfcx(-index / np.sqrt(2))
-    ends = normal_spread(np.where(is_top, -index, index), relative * mills, alpha)[2:]
-    return Spread(np.exp(centre), np.exp(tail) * relative, *special.ndtr(ends))
+    return ProbitIndex(sign * index, tail, sign * mills, deviations)
 
 
 def normal_spread(mean: Array, sd: Array, alpha: float) -> Spread:

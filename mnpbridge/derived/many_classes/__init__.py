@@ -1,0 +1,1 @@
+"""Many classes with an estimated Ω, for which cubature of each orthant is too slow."""
