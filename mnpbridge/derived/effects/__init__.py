@@ -16,6 +16,7 @@ from mnpbridge.data.table import Table
 from mnpbridge.derived import probabilities, reference_levels, table_variables, term_slopes
 from mnpbridge.derived.effects import summands
 from mnpbridge.derived.effects.averages import Averager, Quantity
+from mnpbridge.derived.effects.many_classes import averager_for
 from mnpbridge.derived.table_variables import At, Variable
 from mnpbridge.derived.term_slopes import TermSlopes
 from mnpbridge.display import tables
@@ -91,7 +92,7 @@ def marginal_effects(
     shares /= np.maximum(shares.sum(axis=0), 1e-300)
     seconds = 2 * len(cloud) * probabilities.seconds_each(data.coefficients, cloud)
     few = max(_CLOUD_SECONDS / seconds, _FEWEST_CASES)
-    averager = Averager(estimates, weights, shares, of_log, few)
+    averager = averager_for(estimates, weights, shares, of_log, few)
     numeric = [each for each in dict.fromkeys(variables) if not each.levels]
     effects = _derivatives(averager, data, table, numeric, method.endswith("ex")) if numeric else {}
     for name, reference in references.items():
@@ -101,9 +102,7 @@ def marginal_effects(
     if data.coefficients.random:
         notes.append("The probabilities are the population's, over all values of the tastes.")
     if averager.has_sampled:
-        notes.append(
-            "The effects use all cases; what is not linear in the parameters uses a sample of them."
-        )
+        notes.append(averager.sampling_note)
     if references:
         listed = ", ".join(f"{name} = {show(level)}" for name, level in references.items())
         notes.append(f"A factor's effect is the discrete change from its reference: {listed}.")

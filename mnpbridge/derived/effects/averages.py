@@ -48,7 +48,7 @@ class _Survey(NamedTuple):
     loads: Array  # (n, k)
 
 
-class _Sample(NamedTuple):
+class Sample(NamedTuple):
     """Cases, each of which stands for `factors` times itself in its group."""
 
     cases: Array
@@ -58,6 +58,10 @@ class _Sample(NamedTuple):
 
 class Averager:
     """`shares`, (n, L), weighs the cases for each class. Up to `few` cases are simply all run."""
+
+    sampling_note = (
+        "The effects use all cases; what is not linear in the parameters uses a sample of them."
+    )
 
     def __init__(
         self, estimates: Estimates, weights: Array, shares: Array, of_log: bool, few: float
@@ -167,9 +171,9 @@ class Averager:
             influence += 0.1 * self.counts / self.counts.sum()
             # In this order similar cases are neighbours, whatever the order of the rows.
             order = np.argsort(first.logs[:, needs.argmax()])
-            sample = _sample(influence, order, count if 1.5 * size >= count else int(size))
+            sample = sample_of(influence, order, count if 1.5 * size >= count else int(size))
             remainders = self._remainders(surveys, sample, len(linear), Points(efforts[0]))
-            values, by_class = _combined(linear, remainders)
+            values, by_class = combined(linear, remainders)
             noise = self._noise_of(surveys, sample, efforts[0], values.std(axis=0))
             can_refine = len(efforts) > 1 and 8 * len(sample.cases) <= most
             if noise > simulation_noise.QUIET and can_refine:
@@ -185,13 +189,13 @@ class Averager:
         return values
 
     def _noise_of(
-        self, surveys: dict[Quantity, _Survey], sample: _Sample, points: int, sd: Array
+        self, surveys: dict[Quantity, _Survey], sample: Sample, points: int, sd: Array
     ) -> float:
         if not self.expansion.is_simulated:
             return 0.0
         draws = min(simulation_noise.TRIAL_DRAWS, len(self.cloud))
         factors = np.where(sample.groups < 0, 1.0, sample.factors / _GROUPS)
-        whole = _Sample(sample.cases, factors, np.full(len(factors), -1))
+        whole = Sample(sample.cases, factors, np.full(len(factors), -1))
 
         def remainder(key: int) -> Array:
             return next(self._remainders(surveys, whole, draws, Points(points, draws=key)))
@@ -199,7 +203,7 @@ class Averager:
         return float(self.expansion.noise(remainder, sd).max())
 
     def _remainders(
-        self, surveys: dict[Quantity, _Survey], sample: _Sample, draws: int, points: Points
+        self, surveys: dict[Quantity, _Survey], sample: Sample, draws: int, points: Points
     ) -> Iterator[Array]:
         """That of the certain cases, then each group's estimate of the others'."""
         expansion, cases = self.expansion, sample.cases
@@ -268,10 +272,10 @@ def _exposure(logs: Array, reach: Array) -> Array:
     return near * np.minimum(reach, 1.0)
 
 
-def _sample(influence: Array, order: Array, size: int) -> _Sample:
+def sample_of(influence: Array, order: Array, size: int) -> Sample:
     """About `size` cases. Each group takes one from each of equal strata of influence."""
     if size >= len(order):
-        return _Sample(order, np.ones(size), np.full(size, -1))
+        return Sample(order, np.ones(size), np.full(size, -1))
     influence, is_certain = influence[order], np.zeros(len(order), bool)
     # Half the sample may go to cases that would be drawn anyway.
     for _ in range(10):
@@ -284,14 +288,14 @@ def _sample(influence: Array, order: Array, size: int) -> _Sample:
     ends = np.cumsum(np.where(is_certain, 0.0, influence))
     places = (np.arange(each) + np.random.default_rng(size).random((_GROUPS, each))) / each
     drawn, certain = np.searchsorted(ends, ends[-1] * places.ravel()), np.flatnonzero(is_certain)
-    return _Sample(
+    return Sample(
         order[np.concatenate([certain, drawn])],
         np.concatenate([np.ones(len(certain)), ends[-1] / (each * influence[drawn])]),
         np.repeat(np.arange(-1, _GROUPS), [len(certain), *[each] * _GROUPS]),
     )
 
 
-def _combined(linear: Array, remainders: Iterator[Array]) -> tuple[Array, Array]:
+def combined(linear: Array, remainders: Iterator[Array]) -> tuple[Array, Array]:
     """The values, and each class's largest standard error as a multiple of its tolerance."""
     known = linear + next(remainders)
     total, squares, moments = np.zeros_like(known), np.zeros(known.shape[1:]), []

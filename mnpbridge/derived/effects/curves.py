@@ -10,7 +10,8 @@ from mnpbridge.data.columns import Label
 from mnpbridge.data.design import Design
 from mnpbridge.derived import probabilities, table_variables
 from mnpbridge.derived.effects import summands
-from mnpbridge.derived.effects.averages import Averager, Quantity
+from mnpbridge.derived.effects.averages import Quantity
+from mnpbridge.derived.effects.many_classes import averager_for
 from mnpbridge.display import plots
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.posteriors.parameter_cloud import probit_spread
@@ -56,7 +57,7 @@ def along(
     data, cloud = estimates.spec.data, estimates.cloud
     layout, weights = data.coefficients, data.weights
     shares = np.repeat(weights[:, None] / weights.sum(), len(data.classes), axis=1)
-    averager = Averager(estimates, weights, shares, of_log=False, few=_FEW_CASES)
+    averager = averager_for(estimates, weights, shares, of_log=False, few=_FEW_CASES)
 
     def spread(value: Label) -> Array:
         def design(rows: Array | slice) -> Design:
