@@ -16,10 +16,12 @@ from statsmodels.iolib.table import SimpleTable
 
 from mnpbridge.core import checks
 from mnpbridge.core.types import Array
+from mnpbridge.data.design import SHARED
 
 WIDTH = 78
-#: A summary shows at most this many rows of estimates, unless asked for more.
+#: A summary shows at most this many rows of each kind of estimate, unless asked for more.
 MAX_ROWS = 120
+_MOST_TABLES = 12
 _LONGEST_LABEL = 36
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?%?|-")
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
@@ -55,7 +57,7 @@ class TextTable(SimpleTable):
 
     def widths(self) -> Array:
         """The least width of each column in plain text."""
-        return np.array([[len(_shortened(cell)) for cell in row] for row in self.rows]).max(axis=0)
+        return np.array([[len(shortened(cell)) for cell in row] for row in self.rows]).max(axis=0)
 
     def lines(self, width: int, least: Array | None = None) -> list[str]:
         """Plain text, spread to `width`."""
@@ -69,7 +71,7 @@ class TextTable(SimpleTable):
         widths[0] += spare % gaps.sum()
         lines = [
             "  ".join(
-                _shortened(cell).ljust(size) if align == "l" else _shortened(cell).rjust(size)
+                shortened(cell).ljust(size) if align == "l" else shortened(cell).rjust(size)
                 for cell, size, align in zip(row, widths, self.aligns, strict=True)
             ).rstrip()
             for row in self.rows
@@ -201,31 +203,62 @@ def of_estimates(name: str, frame: pd.DataFrame, alpha: float, is_mle: bool) -> 
 def by_alternative(
     frame: pd.DataFrame, alpha: float, is_mle: bool, max_rows: int = MAX_ROWS
 ) -> tuple[list[TextTable], list[str]]:
-    """A table for each alternative, and a note if rows were left out."""
+    """A table for each alternative, and a note if rows were left out.
+
+    Many alternatives with fewer terms get a table for each term instead.
+    """
     index: Any = frame.index
-    codes = pd.unique(index.codes[0])
-    each = len(frame) if len(frame) <= max_rows else max(max_rows // (2 * len(codes)), 2)
-    tables, shown = [], 0
-    for code in codes:
-        part = frame[index.codes[0] == code].droplevel(0)
-        clarity = np.abs(part.iloc[:, 0] / (part["upper"] - part["lower"])).to_numpy()
-        part = part.iloc[np.sort(np.argsort(-clarity, kind="stable")[:each])]
-        tables.append(of_estimates(str(index.levels[0][code]), part, alpha, is_mle))
-        shown += len(part)
+    clarity = np.abs(frame.iloc[:, 0] / (frame["upper"] - frame["lower"])).to_numpy()
+    is_shared, groups = np.asarray(index.get_level_values(0) == SHARED), index.codes[0]
+    count = len(np.unique(groups))
+    by_term = count > max(_MOST_TABLES, len(np.unique(index.codes[1][~is_shared])))
+    if by_term:
+        groups = np.where(is_shared, -1, index.codes[1])
+    shown = np.arange(len(frame))
+    if len(frame) > max_rows:  # The groups take turns, so that a large one crowds out no other.
+        turns = (
+            pd.Series(clarity)
+            .groupby(groups)
+            .rank(method="first", ascending=False, na_option="bottom")
+        )
+        if count <= _MOST_TABLES and 2 * count <= max_rows:
+            shown = np.flatnonzero(turns <= max(max_rows // (2 * count), 2))
+        else:
+            shown = np.sort(np.lexsort((-clarity, ~is_shared, turns))[: room(max_rows)])
+    codes, tables = pd.unique(groups[shown]), []
+    if len(codes) > max(_MOST_TABLES, len(shown) / 3):  # Headings would outweigh the rows.
+        labels = [f"{label}: {term}" for label, term in index[shown]]
+        tables.append(of_estimates("", frame.iloc[shown].set_axis(labels), alpha, is_mle))
+    else:
+        for code in codes:
+            part, level = frame.iloc[shown[groups[shown] == code]], int(by_term and code >= 0)
+            name = str(part.index[0][level])
+            tables.append(of_estimates(name, part.droplevel(level), alpha, is_mle))
     note = (
-        f"Of {len(frame):,} rows, the {shown} furthest from zero for their uncertainty are shown. "
-        "summary_frame() has them all."
+        f"Of {len(frame):,} rows, the {len(shown)} furthest from zero for their uncertainty are "
+        "shown. summary_frame() has them all."
     )
-    return tables, [note] * (shown < len(frame))
+    return tables, [note] * (len(shown) < len(frame))
+
+
+def room(max_rows: int) -> int:
+    """How many rows to show of a table that has too many."""
+    return max(max_rows // 2, 1)
+
+
+def largest(values: Array, count: int) -> Array:
+    """The places of the largest values, in their own order. Of equal ones, the first."""
+    return np.sort(np.argsort(-values, kind="stable")[:count])
+
+
+def shortened(text: str, longest: int = _LONGEST_LABEL) -> str:
+    """Without its middle, if it is too long."""
+    half = longest // 2
+    return text if len(text) <= longest else f"{text[: half - 1]}..{text[1 - half :]}"
 
 
 def _needed(widths: Array) -> int:
     return int(widths.sum() + 2 * (len(widths) - 1))
-
-
-def _shortened(text: str) -> str:
-    half = _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}..{text[1 - half :]}"
 
 
 def _html(text: str) -> str:

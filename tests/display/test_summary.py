@@ -3,9 +3,11 @@ import io
 import pickle
 
 import numpy as np
+import pandas as pd
 from simulate import CASES_120, MODEL, quick_fit
 
 import mnpbridge as mnp
+from mnpbridge.display import tables
 
 
 def test_summaries_pickle():
@@ -43,3 +45,11 @@ def test_a_summary_of_2000_coefficients_is_short():
     assert len(text.splitlines()) < 100
     assert "Of 2,000 rows" in text
     assert len(results.summary(max_rows=2000).as_text().splitlines()) > 2000
+
+
+def test_many_alternatives_with_many_terms_share_one_table():
+    index = pd.MultiIndex.from_product([range(30), range(40)])
+    frame = pd.DataFrame({"mean": np.arange(1200.0), "lower": 0.0, "upper": 1.0}, index)
+    (table,), (note,) = tables.by_alternative(frame, 0.05, is_mle=False)
+    assert [row[0] for row in table.rows[1:4]] == ["0: 38", "0: 39", "1: 38"]
+    assert "1,200 rows, the 60 " in note
