@@ -16,7 +16,7 @@ from mnpbridge.core.types import Seed
 from mnpbridge.data.columns import plain_label
 from mnpbridge.derived import comparison, effects, individuals, prediction, wtp
 from mnpbridge.derived.effects import curves
-from mnpbridge.display import plots, random_coefficients, summary, tables
+from mnpbridge.display import error_covariance, plots, random_coefficients, summary, tables, traces
 from mnpbridge.inference.mixed.likelihood import log_likelihood
 from mnpbridge.inference.mle.posterior import MaximumLikelihood
 from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
@@ -110,7 +110,7 @@ class MNProbitResults(tables.Displayable):
 
     @serial_blas()
     def summary(self, alpha: float = 0.05, *, max_rows: int = tables.MAX_ROWS) -> tables.Report:
-        """A statsmodels Summary. Past `max_rows` coefficients, it shows the clearest ones."""
+        """A statsmodels Summary. Past `max_rows` rows of a kind, it shows the most telling ones."""
         rows = [("Log-Likelihood", f"{self.llf:.2f}")]
         if not self._estimates.posterior.is_bayesian:
             rows += [("AIC", f"{self.aic:.2f}"), ("BIC", f"{self.bic:.2f}")]
@@ -289,11 +289,25 @@ class MNProbitResults(tables.Displayable):
         labels = data.class_index[data.coefficients.others]
         return pd.DataFrame(self._estimates.error_cov, labels, labels, copy=True)
 
+    @serial_blas()
     def error_cov_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The variances, covariances and correlations of an estimated Ω, like `summary_frame`."""
         if not self._estimates.spec.estimates_cov:
             raise ValueError("The covariance was not estimated. Fit with error_cov='full'.")
-        return summary.covariance_frame(self._estimates, alpha)
+        return error_covariance.frame(self._estimates, alpha)
+
+    @serial_blas()
+    def error_factor_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each alternative's own error SD and its loadings, like `summary_frame`.
+
+        The rows are (`alternative`, `term`), with the terms "sd", "loading1", "loading2" and so on.
+        """
+        if not error_covariance.has_factors(self._estimates):
+            raise ValueError(
+                "The errors have no estimated SDs and loadings of their own. Fit with "
+                "error_cov='diagonal' or error_cov=Factors(k)."
+            )
+        return error_covariance.factor_frame(self._estimates, alpha)
 
     def rescale(self, alternative: Any, variance: float) -> "MNProbitResults":
         """The same fit on the scale where `alternative`'s differenced error has this variance."""
@@ -332,8 +346,22 @@ class MNProbitResults(tables.Displayable):
 
     @serial_blas()
     def plot_trace(self, *, ax: "plots.Panels" = None) -> "Figure":
-        """A figure of the draws in order. `ax` may be several axes, one for each coefficient."""
-        return plots.traces(self._estimates, ax)
+        """A figure of the draws in order, of what mixes worst. `ax` may be several axes.
+
+        An estimated covariance gets half of the panels, for its variances and correlations, or
+        for its own SDs and loadings.
+        """
+        return traces.plot(self._estimates, ax)
+
+    @serial_blas()
+    def plot_error_corr(self, *, differenced: bool = False, ax: "Axes | None" = None) -> "Figure":
+        """A heat map of the correlations of all L errors less their mean, which needs no base.
+
+        Independent errors of equal variance then give −1/(L − 1). With `differenced` it shows
+        the correlations of Ω, where they give 0.5. Random coefficients are not included.
+        """
+        checks.one_of("differenced", differenced, (False, True, np.False_, np.True_))
+        return error_covariance.plot(self._estimates, differenced, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the columns that it used, for `mnpbridge.load`."""

@@ -9,7 +9,6 @@ import pandas as pd
 from mnpbridge.core.errors import DataError, suggestion
 from mnpbridge.core.types import Array
 from mnpbridge.data.columns import Label
-from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which stay apart under colour blindness. Markers help beyond seven.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS, _DASHES = "osD^vPX<", ("-", "--", ":", "-.")
-_MOST_TERMS, _MOST_TRACES = 25, 8
+_MOST_TERMS = 25
 
 
 def canvas(
@@ -103,27 +102,4 @@ def curves(
         ylim=(0, None),
     )
     ax.legend(title=plain(response), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    return figure
-
-
-def traces(estimates: Estimates, ax: "Panels") -> "Figure":
-    """The draws in order, for the coefficients that mix worst, or else the first ones."""
-    if not estimates.posterior.is_bayesian:
-        raise ValueError("A maximum-likelihood fit has no draws to trace.")
-    beta, table = estimates.summary_cloud.beta, estimates.chain_table
-    names = [f"{label}:\n{term}" for label, term in estimates.spec.data.coefficients.index]
-    if isinstance(estimates, MixedEstimates):
-        names += [f"SD of {names[at]}" for at in estimates.random.at]
-        beta = np.hstack([beta, estimates.random_sds])
-        table = estimates.posterior.diagnose(beta)
-    count = min(beta.shape[1], _MOST_TRACES if ax is None else np.asarray(ax).size)
-    shown = np.arange(count) if table is None else np.sort(np.argsort(table[1])[:count])
-    rows = -(-count // 2)
-    figure, axes = canvas(ax, (9, 0.6 + 1.7 * rows), rows, min(count, 2))
-    for panel, at in zip(axes, shown, strict=False):
-        for i, chain in enumerate(beta[:, at].reshape(max(estimates.posterior.chains, 1), -1)):
-            panel.plot(chain, color=COLOURS[i % len(COLOURS)], linewidth=0.4, alpha=0.8)
-        panel.set(xlabel="Draw", ylabel=plain(names[at]))
-    for unused in axes[count:] if ax is None else []:
-        unused.remove()
     return figure

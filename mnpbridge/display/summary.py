@@ -1,15 +1,13 @@
 """What the summary of a fit says."""
 
-import numpy as np
 import pandas as pd
 from scipy import special
 
-from mnpbridge.display import random_coefficients, tables
+from mnpbridge.display import error_covariance, random_coefficients, tables
 from mnpbridge.numerics import chains
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.draws import Draws
 from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
-from mnpbridge.problem.error_cov import independent
 
 _NAMES = {
     "exact": "exact draws",
@@ -32,30 +30,6 @@ def coefficient_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
     return frame
 
 
-def covariance_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
-    """The variances, covariances and correlations of an estimated Ω."""
-    layout, cloud = estimates.spec.data.coefficients, estimates.summary_cloud
-    names = [layout.classes[i] for i in layout.others]
-    sd = np.sqrt(np.einsum("sii->si", cloud.error_covs))[:, : len(names)]
-    pairs = [(j, k) for j in range(len(names)) for k in range(j + 1, len(names))]
-    labels = [f"var({name})" for name in names]
-    labels += [f"{kind}({names[j]}, {names[k]})" for kind in ("cov", "corr") for j, k in pairs]
-    covariances = np.column_stack([cloud.error_covs[:, j, k] for j, k in pairs])
-    correlations = covariances / np.column_stack([sd[:, j] * sd[:, k] for j, k in pairs])
-    values = np.hstack([sd**2, covariances, correlations])
-    frame = pd.DataFrame(cloud.spread(values, alpha)._asdict(), labels)
-    is_fixed = np.ptp(values, axis=0) <= 1e-12 * np.abs(values).max(axis=0)
-    frame.loc[is_fixed, ["sd", "lower", "upper"]] = np.nan
-    if cloud.step:  # Wald intervals of log variances and of Fisher's z stay within range.
-        variances, last = slice(len(names)), slice(-len(pairs), None)
-        for rows, there, back in ((variances, np.log, np.exp), (last, np.arctanh, np.tanh)):
-            bounds = back(cloud.spread(there(values[:, rows]), alpha)[2:]).T
-            frame.iloc[rows, 2:] = np.where(is_fixed[rows, None], np.nan, bounds)
-    if (table := estimates.posterior.diagnose(values)) is not None:
-        frame[list(chains.NAMES)] = np.where(is_fixed, np.nan, table).T
-    return frame
-
-
 def report(
     estimates: Estimates, backend: str, fit_rows: list[tuple[str, str]], alpha: float, max_rows: int
 ) -> tables.Report:
@@ -64,8 +38,6 @@ def report(
     is_mle = not posterior.is_bayesian
     frame = coefficient_frame(estimates, alpha)
     body, notes = tables.by_alternative(frame, alpha, is_mle, max_rows)
-    is_identity = np.array_equal(spec.error_cov, independent(len(spec.error_cov)))
-    errors = "estimated" if spec.estimates_cov else "independent" if is_identity else "known"
     if isinstance(estimates, MixedEstimates):
         frame = random_coefficients.sd_frame(estimates, alpha)
         frame.index = pd.Index(random_coefficients.names(estimates))
@@ -73,14 +45,14 @@ def report(
         if len(frame := random_coefficients.correlation_frame(estimates, alpha)):
             body.append(tables.of_estimates("Correlation across persons", frame, alpha, is_mle))
     if spec.estimates_cov:
-        frame = covariance_frame(estimates, alpha)
-        body.append(tables.of_estimates("Error covariance", frame, alpha, is_mle))
+        more, remarks = error_covariance.summary_tables(estimates, alpha, max_rows)
+        body, notes = body + more, notes + remarks
     left = [
         ("Dep. Variable", data.response),
         ("Method", _NAMES[posterior.method]),
         ("Backend", backend),
         ("Prior", spec.prior_label),
-        ("Errors", errors),
+        ("Errors", error_covariance.structure(estimates)),
         ("Converged", str(posterior.converged)),
     ]
     right = [

@@ -237,6 +237,7 @@ def test_figures():
     x, density = figure.axes[2].lines[0].get_data()
     assert x[density.argmax()] == pytest.approx(fit().params["(all)", "price"])
     assert any("SD of" in x.get_ylabel() for x in fit("mcmc").plot_trace().axes)
+    assert fit("mcmc").plot_error_corr().axes[0].images[0].get_array()[0, 1] == pytest.approx(-0.5)
     pyplot.close("all")
 
 
