@@ -17,6 +17,10 @@ PRECISE = Effort(512, 2**18, 4e-4)
 SUMMED = Effort(512, 512, 0.0)
 #: For a term in an average over many draws.
 AVERAGED = Effort(64, 64, 0.0)
+#: Up to this dimension problems are solved by quadrature; in it, all but those in the far tails.
+MAX_EXACT_DIM = quadrivariate.DIM
+# A rough share of those tails, among the problems that fits and predictions pose.
+_TAIL_SHARE = 0.02
 
 
 class Moments(NamedTuple):
@@ -47,7 +51,8 @@ def seconds_each(dim: int, effort: Effort = SUMMED) -> float:
     """A rough cost of one problem on one core, for sizing chunks and forecasts."""
     if dim <= quadrature.MAX_DIM:
         return (0.0, 1e-8, 3e-8, 2e-7)[dim]
-    return 2e-6 + dim * effort.least * (6e-9 + 1.5e-10 * dim)
+    simulated = 2e-6 + dim * effort.least * (6e-9 + 1.5e-10 * dim)
+    return 1e-6 + _TAIL_SHARE * simulated if dim <= MAX_EXACT_DIM else simulated
 
 
 def moments(batch: Batch, effort: Effort = SUMMED) -> Moments:
@@ -88,11 +93,15 @@ def _gradient(precision: Array, mean: Array, truncated_mean: Array) -> tuple[Arr
 
 
 def is_exact(cov: Array) -> bool:
-    """Whether problems with these covariances are solved by quadrature, free of sampling error."""
-    dim = cov.shape[-1]
-    if dim <= quadrature.MAX_DIM:
+    """Whether problems with these covariances are solved by quadrature, but for any far tails."""
+    if cov.shape[-1] <= MAX_EXACT_DIM:
         return True
     return all(factor.is_exact(np.ascontiguousarray(block)) for block in cov)
+
+
+def is_simulated(batch: Batch) -> bool:
+    """Whether the moments of any of these very problems come from quasi-Monte Carlo."""
+    return solve(batch, Effort(32, 64, 0.0), with_moments=True)[1] > 0
 
 
 def solve(batch: Batch, effort: Effort, with_moments: bool) -> tuple[Moments, float]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mnpbridge.core import checks
 from mnpbridge.core.types import Array
-from mnpbridge.orthant import quadrature
+from mnpbridge.orthant import batch
 from mnpbridge.posteriors.parameter_cloud import Cloud, Scale
 from mnpbridge.problem.basis import Basis
 from mnpbridge.problem.dual import Problem
@@ -103,7 +103,7 @@ class Posterior(ABC):
 
     @property
     def _is_cheap(self) -> bool:
-        return len(self.problem.error_cov) <= quadrature.MAX_DIM
+        return len(self.problem.error_cov) <= batch.MAX_EXACT_DIM
 
     def _affordable(self, basis: Basis) -> int:
         return int(max(min(10_000 if self._is_cheap else 1000, CLOUD_CELLS / len(basis.mean)), 500))

@@ -16,7 +16,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.inference.ep import cavity, self_check
 from mnpbridge.inference.run import Run, not_converged
 from mnpbridge.numerics import stacks
-from mnpbridge.orthant import batch, quadrature, quadrivariate
+from mnpbridge.orthant import batch
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.gaussian import Gaussian
 from mnpbridge.problem.dual import Problem, ill_conditioned, invert
@@ -25,6 +25,9 @@ from mnpbridge.threads import parallel
 _WARM_START_ABOVE = 50_000
 # While the estimates still move by this many SDs, the cavities may be simplified.
 _ROUGH_UNTIL, _MOST_ROUGH = 0.01, 15
+_EXACT_TOL, _SIMULATED_TOL = 1e-5, 2e-3
+# So many passes in a row that come no closer show that the moments jump.
+_PATIENCE = 8
 
 
 @dataclass
@@ -62,7 +65,7 @@ class EPGaussian(Gaussian):
 
 def default_tolerance(problem: Problem) -> float:
     """In posterior SDs. Quasi-Monte Carlo moments jump a little when their variables reorder."""
-    return 1e-5 if problem.dim <= quadrature.MAX_DIM else 2e-3
+    return _EXACT_TOL if problem.dim <= batch.MAX_EXACT_DIM else _SIMULATED_TOL
 
 
 def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 500) -> Posterior:
@@ -98,6 +101,7 @@ def iterate(
 ) -> tuple[EPGaussian, cavity.Approximation]:
     """EP without its check, from scratch or from the sites `start`."""
     n, d, q = len(problem), problem.dim, problem.size
+    may_jump = tol is None and d == batch.MAX_EXACT_DIM  # Its far tails are simulated.
     tol = default_tolerance(problem) if tol is None else tol
     checks.require_memory(2 * n * (d + 1) ** 2 + 16 * q * q, "EP", "Use fewer cases or terms.")
     # np.zeros would leave the first pass to fault on every page twice, to read it and to write it.
@@ -109,7 +113,7 @@ def iterate(
         sites.next_precision[...], sites.next_linear[...] = start
         sums = [problem.gram(start[0]), problem.pull(start[1])]
     now, step, change, previous = _gaussian(sums[0] + np.eye(q), sums[1]), 1.0, np.inf, None
-    is_rough = start is None and d > quadrivariate.DIM
+    is_rough, changes = start is None and d > batch.MAX_EXACT_DIM, []
     for iteration in progress.track(range(1, maxiter + 1), "EP"):
         is_rough &= change > _ROUGH_UNTIL and iteration < min(maxiter, _MOST_ROUGH)
         gram, linear, site_terms = _pass(problem, sites, now.mean, now.cov, step, is_rough)
@@ -117,7 +121,9 @@ def iterate(
         shift, stretch = linear - now.linear, gram + np.eye(q) - now.precision
         pull = shift - stretch @ now.mean
         update = np.concatenate([now.factor.T @ (now.cov @ pull), (now.cov * stretch).sum(1) / 2])
-        change = np.abs(update).max()
+        changes.append(change := np.abs(update).max())
+        if may_jump and np.argmin(changes) < len(changes) - _PATIENCE:
+            tol = _SIMULATED_TOL
         step = _next_step(step, update, previous)
         # The sites are one step behind the last Gaussian, and are the factors of this one.
         gaussian = cavity.Approximation(problem, now.mean, now.cov, sites.precision, sites.linear)

@@ -59,7 +59,7 @@ def fit(
         raise ValueError(f"sampler={sampler!r} is Python's. For R, use RBackend(sampler=...).")
     if sampler == "envelope" and not envelope.applies(problem):
         raise ValueError(
-            "sampler='envelope' needs an exact likelihood: at most four classes on offer, or "
+            "sampler='envelope' needs an exact likelihood: at most five classes on offer, or "
             "independent errors. Use sampler='tilting' or method='mcmc'."
         )
     try:

@@ -11,7 +11,7 @@ from mnpbridge.inference.mixed import simulation
 from mnpbridge.inference.mixed.sites import Sites
 from mnpbridge.inference.mixed.space import Space
 from mnpbridge.numerics import stacks
-from mnpbridge.orthant import batch, quadrature
+from mnpbridge.orthant import batch
 from mnpbridge.problem.panel import Panel
 from mnpbridge.threads import parallel
 
@@ -45,7 +45,7 @@ class Likelihood:
         cells = len(problem) * problem.dim * (problem.size + len(panel.groups) + problem.dim + 3)
         checks.require_memory(2 * cells, "A model with random coefficients", "Use fewer terms.")
         #: With one case a person, the tastes only add to the covariance of the errors.
-        self.is_exact = len(panel) == len(problem) and problem.dim <= quadrature.MAX_DIM
+        self.is_exact = len(panel) == len(problem) and problem.dim <= batch.MAX_EXACT_DIM
         runs = panel.runs(np.clip(len(problem) / 2, 500, longest))
         own = np.arange(len(panel)) if keys is None else keys
         self.runs = parallel.each(lambda run: Run(panel, run, own[run], self._space), runs)

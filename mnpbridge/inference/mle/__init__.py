@@ -10,7 +10,7 @@ from mnpbridge.inference.mle.joint_likelihood import JointLikelihood
 from mnpbridge.inference.mle.joint_maximum import Search
 from mnpbridge.inference.mle.posterior import JointMaximumLikelihood, MaximumLikelihood
 from mnpbridge.inference.run import Run, not_converged
-from mnpbridge.orthant import quadrature
+from mnpbridge.orthant import batch
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.problem.dual import Problem, invert
 from mnpbridge.problem.separation import separating_direction
@@ -69,7 +69,7 @@ def fit_full(
 
 def _limits(problem: Problem, tol: float | None, maxiter: int) -> tuple[float, int]:
     if tol is None:
-        tol = 1e-7 if problem.dim <= quadrature.MAX_DIM else 0.02
+        tol = 1e-7 if problem.dim <= batch.MAX_EXACT_DIM else 0.02
     return checks.positive_number("tol", tol), checks.whole_number("maxiter", maxiter)
 
 

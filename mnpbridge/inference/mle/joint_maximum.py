@@ -8,7 +8,7 @@ import numpy as np
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference.mle.joint_likelihood import Evaluation, JointLikelihood
-from mnpbridge.orthant import quadrature
+from mnpbridge.orthant import batch
 
 # The longest step in R, whose eigenvalues average 1. Longer ones land where cases are so
 # improbable that they cost a hundred times as much.
@@ -55,12 +55,17 @@ class Search:
         self, likelihood: JointLikelihood, axes: Array, advance: Callable[[int], None]
     ) -> None:
         self._likelihood, self._axes, self._advance = likelihood, axes, advance
-        is_smooth = likelihood.problem.dim <= quadrature.MAX_DIM
+        # In the last exact dimension it depends on the cases, and `find` looks.
+        is_smooth = likelihood.problem.dim < batch.MAX_EXACT_DIM
         self._precision = _QUADRATURE if is_smooth else _SIMULATED
 
     def find(self, start: Array, tol: float, maxiter: int) -> JointMode:
         """Raises DataError if the likelihood is flat, or highest at a singular Ω."""
         at, axes, iterations = self._climb(self._evaluate(start), maxiter)
+        if self._likelihood.problem.dim == batch.MAX_EXACT_DIM and self._is_smooth_at(at.point):
+            self._precision = _QUADRATURE
+            at, axes, more = self._climb(at, maxiter - iterations)
+            iterations += more
         if iterations < maxiter and self._is_at_edge(at):
             # The gradient across the edge is zero by symmetry, even if there is more to gain.
             inside = self._moved(at, _INSIDE + self._likelihood.least_root(at.point))
@@ -83,6 +88,13 @@ class Search:
     def _evaluate(self, point: Array) -> Evaluation:
         self._advance(1)
         return self._likelihood.evaluate(point)
+
+    def _is_smooth_at(self, point: Array) -> bool:
+        """Whether no case is so improbable that it is simulated."""
+        problem, (theta, error_cov) = self._likelihood.problem, self._likelihood.normalised(point)
+        noise = problem.contrasts.noise(error_cov)
+        cases = problem.contrasts.orthants(problem.margins(theta), noise, problem.keys)
+        return not batch.is_simulated(cases)
 
     def _moved(self, at: Evaluation, least_root: float) -> Evaluation:
         return self._evaluate(self._likelihood.unfolded(at.point, least_root))
