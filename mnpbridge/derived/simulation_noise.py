@@ -15,7 +15,7 @@ import numpy as np
 from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients, Design
-from mnpbridge.orthant import batch, quadrature
+from mnpbridge.orthant import batch
 from mnpbridge.posteriors.parameter_cloud import Cloud
 from mnpbridge.problem.contrasts import Contrasts
 
@@ -77,7 +77,7 @@ class Expansion:
     def __init__(self, cloud: Cloud, layout: Coefficients) -> None:
         self.cloud, self.layout, self.centre = cloud, layout, cloud.central()
         #: Whether some probabilities may come from quasi-Monte Carlo.
-        self.is_simulated = len(layout.others) > quadrature.MAX_DIM and (
+        self.is_simulated = len(layout.others) > batch.MAX_EXACT_DIM and (
             cloud.error_covs.ndim == 3 or not batch.is_exact(_margin_covs(layout, cloud.error_covs))
         )
 

@@ -14,7 +14,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.derived import probabilities
 from mnpbridge.derived.simulation_noise import Points
-from mnpbridge.orthant import quadrature
+from mnpbridge.orthant import batch
 from mnpbridge.posteriors.parameter_cloud import Cloud
 from mnpbridge.threads import parallel
 
@@ -196,7 +196,7 @@ class MixedDerivatives(Derivatives):
         """By central differences, of steps that move no utility by more than a set amount."""
         design, layout = self.design, self.layout
         sizes = np.abs(design.columns(layout, np.arange(layout.size))).max(axis=(0, 1))
-        is_smooth = len(layout.others) <= quadrature.MAX_DIM
+        is_smooth = len(layout.others) <= batch.MAX_EXACT_DIM
         steps = (1e-4 if is_smooth else 0.02) / np.where(sizes > 0, sizes, 1.0)
         beta = centre.beta + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
         values = self.total(shares, replace(centre, beta=beta), points)
