@@ -14,6 +14,7 @@ from mnpbridge.core.errors import (
 from mnpbridge.core.version import VERSION
 from mnpbridge.derived.comparison import compare
 from mnpbridge.model import MNProbit, load
+from mnpbridge.problem.error_cov import Factors
 from mnpbridge.problem.prior import Prior
 from mnpbridge.r.session import RError, RWarning
 from mnpbridge.results import MNProbitResults
@@ -29,6 +30,7 @@ __all__ = [
     "BackendUnavailableError",
     "DataError",
     "DataWarning",
+    "Factors",
     "MNProbit",
     "MNProbitResults",
     "Prior",

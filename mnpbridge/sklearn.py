@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from mnpbridge.core.errors import AccuracyWarning, DataError, DataWarning, show, silenced
 from mnpbridge.core.types import Array
 from mnpbridge.model import MNProbit
+from mnpbridge.problem.error_cov import Factors
 from mnpbridge.problem.prior import Prior
 
 
@@ -90,7 +91,7 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
         ):
             error_cov = error_cov.to_numpy()
         options = {"prior": self.prior, "error_cov": error_cov}
-        is_plain = error_cov is None or isinstance(error_cov, str | list | np.ndarray)
+        is_plain = error_cov is None or isinstance(error_cov, str | Factors | list | np.ndarray)
         if is_plain and not isinstance(self.prior, Prior):
             return MNProbit(pd.Categorical(codes), design, **options)
         # A blank label would count as missing.

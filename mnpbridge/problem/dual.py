@@ -41,6 +41,8 @@ class Problem:
     #: From a covariance of θ to the user's coefficients, as rows in θ that have that unit of SD.
     reported: Callable[[Array], Array] | None = None
     is_chunk: bool = False  # of a larger problem, and so not to be cut again
+    #: Where Ω is estimated: the number of the errors' common factors, or None for any Ω.
+    factors: int | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -138,16 +140,33 @@ class Problem:
 
     def margins(self, theta: Array) -> Array:
         """A_i θ, as (n, d)."""
+        return self.contrasts.margins(self._moves(theta))
+
+    def utilities(self, theta: Array) -> Array:
+        """Their differences from the base, (n, J)."""
+        return self._moves(theta) if self.shift is None else self._moves(theta) + self.shift
+
+    def _moves(self, theta: Array) -> Array:
         by_class = self.mix @ theta[: self._split].reshape(len(self.mix), -1)
         utilities = np.dot(self.covariates, by_class.T)
         if self.dense.size:
             utilities += np.tensordot(self.dense, theta[self._split :], 1)
-        return self.contrasts.margins(utilities)
+        return utilities
 
     def pull(self, values: Array) -> Array:
         """Σ w_i A_iᵀ v_i, for (n, d) values."""
         transposed = self.contrasts.lookup(self.contrasts.matrices.swapaxes(1, 2))
         (pulled,) = fused.run(_weighted_product, transposed, values, self.weights)
+        return self.pull_utilities(pulled)
+
+    def scores(self, by_utilities: Array) -> Array:
+        """(n, J) gradients in the utilities, as (n, q) gradients in θ."""
+        structured = (by_utilities @ self.mix)[:, :, None] * self.covariates[:, None, :]
+        dense = (by_utilities[:, None, :] @ self.dense)[:, 0]
+        return np.hstack([structured.reshape(len(self), self._split), dense])
+
+    def pull_utilities(self, pulled: Array) -> Array:
+        """The sum of `scores`."""
         structured = (self.mix.T @ np.dot(pulled.T, self.covariates)).ravel()
         if not self.dense.size:
             return structured

@@ -1,5 +1,6 @@
 """The covariance of the errors, as Ω: that of their differences from the base."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,56 @@ from mnpbridge.data.design import Coefficients
 from mnpbridge.data.r_objects import square_from_r
 from mnpbridge.numerics import covariances
 from mnpbridge.problem.prior import aligned_matrix
+
+
+@dataclass(frozen=True)
+class Factors:
+    """For `error_cov`: errors that are `count` common factors, plus a part of each one's own.
+
+    Σ = ΛΛᵀ + diag σ², with `count` columns of loadings Λ. `Factors(0)` is "diagonal".
+
+    >>> Factors(2)
+    Factors(count=2)
+    """
+
+    count: int
+
+    def __post_init__(self) -> None:
+        count = checks.whole_number("The number of factors", self.count, least=0)
+        object.__setattr__(self, "count", count)
+
+
+def is_estimated(error_cov: Any) -> bool:
+    """Whether the option asks for an estimate."""
+    is_named = isinstance(error_cov, str) and error_cov in ("full", "diagonal")
+    return is_named or isinstance(error_cov, Factors)
+
+
+def factors_of(error_cov: Any, classes: int) -> int | None:
+    """The number of common factors that the option asks for, if it names such a structure."""
+    if not is_estimated(error_cov) or error_cov == "full":
+        return None
+    wanted = error_cov.count if isinstance(error_cov, Factors) else 0
+    room = classes * (classes - 1) // 2 - 1
+
+    def parameters(factors: int) -> int:
+        return classes - 1 + sum(max(classes - 1 - m, 0) for m in range(min(factors, classes)))
+
+    if parameters(wanted) <= room:
+        return wanted
+    most = max((k for k in range(classes) if parameters(k) <= room), default=None)
+    name = f"Factors({wanted})" if isinstance(error_cov, Factors) else repr(error_cov)
+    if most is None:
+        remedy = "No factors fit, nor unequal variances: leave error_cov out."
+    elif most == 0:
+        remedy = "No factors fit: use 'diagonal' or 'full'."
+    else:
+        fit = "1 factor fits" if most == 1 else f"{most} factors fit"
+        remedy = f"At most {fit}: use Factors({most}) or 'full'."
+    raise DataError(
+        f"error_cov={name} has more free parameters ({parameters(wanted):,}) than the covariance "
+        f"of {classes} alternatives has ({room:,}). {remedy}"
+    )
 
 
 def independent(count: int) -> Array:
@@ -44,8 +95,9 @@ def differenced(error_cov: Any, layout: Coefficients, allow_differenced: bool = 
     count, others, error_cov = len(layout.classes), layout.others, square_from_r(error_cov)
     if error_cov is None:
         return independent(count - 1)
-    if isinstance(error_cov, str):
-        raise DataError(f"error_cov={error_cov!r} is not valid. Give None, a matrix or 'full'.")
+    if isinstance(error_cov, str | Factors) or error_cov is Factors:
+        valid = "" if allow_differenced else ", 'full', 'diagonal', mnp.Factors(k)"
+        raise DataError(f"error_cov={error_cov!r} is not valid. Give None{valid} or a matrix.")
     is_differenced = allow_differenced and np.ndim(error_cov) == 2 and len(error_cov) == count - 1
     labels = [layout.classes[i] for i in others] if is_differenced else list(layout.classes)
     matrix = in_order(error_cov, labels)

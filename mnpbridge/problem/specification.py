@@ -41,6 +41,8 @@ class Specification:
     random_scale: Array | None = None
     #: (r, r) from the coefficients that those priors are on to the user's, where the two differ.
     random_centring: Array | None = None
+    #: The number of common factors in an estimated Ω: 0 for a diagonal Σ, and None for any Ω.
+    factors: int | None = None
 
     @cached_property
     def contrasts(self) -> Contrasts:
@@ -53,9 +55,10 @@ class Specification:
     def problem(self) -> Problem:
         """What the solvers are given."""
         data = self.data
-        return self.basis.problem(
+        problem = self.basis.problem(
             data.design, data.coefficients, self.contrasts, self.error_cov, data.weights
         )
+        return replace(problem, factors=self.factors)
 
     @cached_property
     def panel(self) -> Panel:
@@ -99,7 +102,7 @@ class Specification:
     def at(self, beta: Array, error_cov: Array) -> "Specification":
         """The model in which θ = 0 stands for these coefficients, and Ω is known."""
         basis = replace(self.basis, mean=beta)
-        return replace(self, basis=basis, error_cov=error_cov, estimates_cov=False)
+        return replace(self, basis=basis, error_cov=error_cov, estimates_cov=False, factors=None)
 
     @property
     def clusters(self) -> Array | None:
@@ -110,14 +113,14 @@ class Specification:
     def without_prior(self) -> "Specification":
         """For maximum likelihood. The default prior's basis only makes the problem well scaled."""
         self._require_unique_maximum()
-        if self.estimates_cov:
+        if self.estimates_cov and self.factors is None:
             self._require_all_pairs()
         if self._random_fault:
             raise DataError(f"The likelihood has no unique maximum. {self._random_fault}")
         basis = default_basis(self.data).rotated_for(self.data)
         scale, centring = random_cov.prior(None, self.data)
-        return Specification(
-            self.data, basis, self.error_cov, self.estimates_cov, "none", scale, centring
+        return replace(
+            self, basis=basis, prior_label="none", random_scale=scale, random_centring=centring
         )
 
     @cached_property
@@ -183,7 +186,7 @@ class Specification:
         layout, problem = self.data.coefficients, self.problem
         if self.estimates_cov and not (layout.shared_terms or layout.specific_terms):
             warn(
-                "No attribute varies over the alternatives, so error_cov='full' is barely "
+                "No attribute varies over the alternatives, so the errors' covariance is barely "
                 "identified and its estimate rests on the prior. Consider a known covariance.",
                 DataWarning,
             )
