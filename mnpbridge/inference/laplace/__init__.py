@@ -1,0 +1,1 @@
+"""The corrected Laplace approximation."""
