@@ -54,7 +54,7 @@ def fit_full(
 ) -> Posterior:
     """For an estimated Ω."""
     schedule = running.schedule_for(run, chains, warmup, thin)
-    warn_if_long(problem, schedule, "mle")
+    warn_if_long(problem, schedule, "laplace")
     repeated, classes, size = problem.expanded(), len(problem.mix), problem.size
     guess = np.eye(size + error_cov_parameters.count(classes)) / math.sqrt(len(repeated))
     guess[:size, :size] = np.linalg.inv(given_utilities.Conditional.of(repeated).precision_factor)

@@ -12,6 +12,8 @@ from scipy import special
 
 from mnpbridge.core.types import Array
 from mnpbridge.inference import error_cov_parameters
+from mnpbridge.inference.error_spaces import ErrorSpace, Triangular
+from mnpbridge.inference.mcmc.factor_parameters import Structure
 from mnpbridge.orthant import tilt
 from mnpbridge.problem.dual import Problem
 from mnpbridge.threads import parallel
@@ -35,17 +37,23 @@ class Target(NamedTuple):
     prior_df: float
     error_count: int  # the number of parameters of Ω
     cells: Array  # (d·n,) where each margin stands among the problem's (n, d)
+    structure: Structure  # of Ω; empty for any Ω
 
 
 def arrange(
-    problem: Problem, theta: Array, error_cov: Array | None, shifts: Array | float = 0.0
+    problem: Problem,
+    theta: Array,
+    error_cov: Array | None,
+    shifts: Array | float = 0.0,
+    errors: ErrorSpace | None = None,
 ) -> Target:
     """For the neighbourhood of θ, and of `error_cov` if Ω is estimated. The weights must be 1.
 
-    `shifts` are about what the persons' tastes add to the margins.
+    `shifts` are about what the persons' tastes add to the margins. `errors` are the coordinates
+    of Ω, if not those of `error_cov_parameters`.
     """
     contrasts, classes = problem.contrasts, len(problem.mix)
-    error_count = 0 if error_cov is None else error_cov_parameters.count(classes)
+    error_count = 0 if error_cov is None else (errors or Triangular(classes)).count
     if error_cov is None:
         error_cov, root = problem.error_cov, np.linalg.cholesky(problem.error_cov)
     else:
@@ -73,6 +81,7 @@ def arrange(
         error_cov_parameters.prior_df(classes),
         error_count,
         (problem.dim * reordered[0] + reordered[1]).T.flatten(),
+        Structure.of(errors),
     )
 
 

@@ -80,8 +80,12 @@ def hamiltonian_draws(
     schedule: Schedule,
     learns_metric: bool,
     tastes: Sequence[Tastes] = (),
+    rivals: Sequence[Array] = (),
 ) -> tuple[Array, dict[str, Any]]:
-    """Draws and diagnostics, from a guess at the posterior. `tastes` has one for each chain."""
+    """Draws and diagnostics, from a guess at the posterior. `tastes` has one for each chain.
+
+    Some chains start at the `rivals`, which are other modes, so that R-hat shows if they stay.
+    """
     size, thin = len(mean), schedule.thin or 1
     warmup = (250 if learns_metric else 100) if schedule.warmup is None else schedule.warmup
     cells = 3 * simulated_likelihood.POINTS * len(target.offset) + 4 * schedule.length * size
@@ -91,7 +95,8 @@ def hamiltonian_draws(
     persons = tastes[0].totals[0].size if tastes else 0
     states = []
     for i, rng in enumerate(streams(run, schedule)):
-        point = np.append(mean + rng.standard_normal(size) @ axes, rng.standard_normal(persons))
+        centre = [mean, *rivals][i % (1 + len(rivals))]
+        point = np.append(centre + rng.standard_normal(size) @ axes, rng.standard_normal(persons))
         own = tastes[i] if tastes else None
         states.append(hamiltonian.Chain(target, own, point, rng, len(point) ** -0.25 / 2))
     each = (6 + 2 * persons**0.25) * seconds_a_gradient(len(target.offset), size)

@@ -13,7 +13,7 @@ import numpy as np
 from mnpbridge.compiler.jit import kernel, routine, variable
 from mnpbridge.core.types import Array
 from mnpbridge.inference import error_cov_parameters, noise_factor
-from mnpbridge.inference.mcmc import random_tastes
+from mnpbridge.inference.mcmc import factor_parameters, random_tastes
 from mnpbridge.inference.mcmc.case_segments import SEGMENT, Target
 from mnpbridge.inference.mcmc.random_tastes import Tastes
 from mnpbridge.inference.noise_factor import FACTOR, FACTOR_GRADIENT, ROOT, ROOT_GRADIENT
@@ -34,6 +34,7 @@ class Scratch(NamedTuple):
     lanes: Array  # (4, d, width)
     weights: Array  # (2, width)
     squares: Array  # (5, J, J)
+    wide: Array  # (2, J, L + k), for errors with factors
 
 
 def scratch(of: Target, key: int) -> Scratch:
@@ -47,6 +48,7 @@ def scratch(of: Target, key: int) -> Scratch:
         np.zeros((4, dim, width)),
         np.zeros((2, width)),
         np.zeros((noise_factor.SQUARES, classes, classes)),
+        np.zeros((2, classes, classes + 1 + of.structure.factors)),
     )
     work.squares[ROOT] = np.eye(classes)
     _shift_lattice(key, work.levels[0])
@@ -62,7 +64,11 @@ def log_density(
     value, errors = -0.5 * dot(point, point, size), slice(size, size + of.error_count)
     root, root_gradient = work.squares[ROOT], work.squares[ROOT_GRADIENT]
     margins, adjoints = work.margins[0], work.margins[1]
-    if of.error_count:
+    has_factors = len(of.structure.powers) > 0
+    if has_factors:
+        if not factor_parameters.unpack(of.structure, point[errors], work.wide[0], root):
+            return -np.inf
+    elif of.error_count:
         error_cov_parameters.unpack(point[errors], root)
     copy(of.offset, margins, total)
     add_rows(margins, point, of.rows, size, total)
@@ -83,7 +89,11 @@ def log_density(
         return value
     for j in range(size):
         gradient[j] = dot(of.rows[j], adjoints, total) - point[j]
-    if of.error_count:
+    if has_factors:
+        value += factor_parameters.pull_back(
+            of.structure, point[errors], work.wide, root, root_gradient, gradient[errors]
+        )
+    elif of.error_count:
         value += error_cov_parameters.add_log_prior(
             root, of.prior_df, root_gradient, work.squares[FACTOR]
         )
