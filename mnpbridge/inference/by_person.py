@@ -14,10 +14,10 @@ from scipy import special
 from mnpbridge.core import progress
 from mnpbridge.core.types import Array
 from mnpbridge.inference import ep
+from mnpbridge.inference.laplace.surface import Surface
 from mnpbridge.inference.mixed import laplace
 from mnpbridge.inference.mixed.likelihood import Likelihood
 from mnpbridge.inference.mixed.posteriors import Mixed
-from mnpbridge.inference.mixed.surface import Surface
 from mnpbridge.orthant import batch
 from mnpbridge.problem.dual import Problem
 from mnpbridge.threads import parallel

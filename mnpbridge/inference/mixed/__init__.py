@@ -4,10 +4,12 @@ import numpy as np
 
 from mnpbridge.core import checks, progress
 from mnpbridge.inference import mcmc, mle
+from mnpbridge.inference.laplace import search
+from mnpbridge.inference.laplace.surface import Surface
 from mnpbridge.inference.mcmc import case_segments, random_tastes, running
-from mnpbridge.inference.mixed import laplace, maximum, search
+from mnpbridge.inference.mixed import laplace, maximum
+from mnpbridge.inference.mixed.mode import rough_mode
 from mnpbridge.inference.mixed.posteriors import MixedChains, MixedLaplace
-from mnpbridge.inference.mixed.surface import Surface
 from mnpbridge.inference.person_gaussians import SiteSums
 from mnpbridge.inference.run import Run, because, not_converged
 from mnpbridge.posteriors.base import Posterior
@@ -21,7 +23,7 @@ def fit_auto(panel: Panel, run: Run) -> Posterior:
     forecast = _slowdown(panel) * mcmc.seconds(panel.problem, _DEFAULT_DRAWS)
     has_choice = forecast <= mcmc.LONG_SECONDS
     with progress.bar("Laplace") as advance:
-        surface, peak = search.rough_mode(panel, advance)
+        surface, peak = rough_mode(panel, advance)
         verdict = laplace.approximate(surface, peak, _MAXITER, gives_up=has_choice)
     found = _laplace_posterior(surface, verdict)
     if found.converged and not verdict.fault:
@@ -40,7 +42,7 @@ def fit_laplace(panel: Panel, run: Run, *, maxiter: int = _MAXITER) -> Posterior
     """It needs no seed."""
     maxiter = checks.whole_number("maxiter", maxiter)
     with progress.bar("Laplace") as advance:
-        surface, peak = search.rough_mode(panel, advance, maxiter)
+        surface, peak = rough_mode(panel, advance, maxiter)
         return _laplace_posterior(surface, laplace.approximate(surface, peak, maxiter, False))
 
 
@@ -51,7 +53,7 @@ def fit_mcmc(
     schedule = running.schedule_for(run, chains, warmup, thin)
     mcmc.warn_if_long(panel.problem, schedule, "laplace", _slowdown(panel))
     with progress.bar("Mode") as advance:
-        surface, peak = search.rough_mode(panel, advance)
+        surface, peak = rough_mode(panel, advance)
     return _chains(surface, peak, run, schedule)
 
 
@@ -108,7 +110,7 @@ def _chains(
     shifts = np.concatenate([each.sites.shifts() for each in likelihood.runs])
     classes, size = len(space.frame), space.coefficients
     error_cov = space.covariances(mode[None])[0, :classes, :classes] if space.error_count else None
-    target = case_segments.arrange(panel.problem, mode[:size], error_cov, shifts)
+    target = case_segments.arrange(panel.problem, mode[:size], error_cov, shifts, space.error_space)
     cells = len(panel) * len(panel.groups) * (5 * len(panel.groups) + 20)
     checks.require_memory(schedule.chains * cells, "MCMC", "Use fewer chains, or method='laplace'.")
     tastes = random_tastes.for_chains(panel, target, sums, schedule.chains)

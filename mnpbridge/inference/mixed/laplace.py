@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference.mixed import search
-from mnpbridge.inference.mixed.posteriors import balanced
-from mnpbridge.inference.mixed.search import Peak
+from mnpbridge.inference.laplace import search
+from mnpbridge.inference.laplace.search import Peak
+from mnpbridge.inference.laplace.surface import Noise, Surface
 from mnpbridge.inference.mixed.space import RootSpace
-from mnpbridge.inference.mixed.surface import Noise, Surface
+from mnpbridge.inference.point_posteriors import balanced
 from mnpbridge.threads import parallel
 
 NOISE = Noise(0.25, 0.03)

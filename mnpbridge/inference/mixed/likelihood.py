@@ -1,12 +1,12 @@
 """The persons' log likelihoods, with their tastes integrated out."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from mnpbridge.core import checks
 from mnpbridge.core.types import Array
+from mnpbridge.inference.laplace.surface import Evaluation, Pair, Scores
 from mnpbridge.inference.mixed import simulation
 from mnpbridge.inference.mixed.sites import Sites
 from mnpbridge.inference.mixed.space import Space
@@ -20,25 +20,13 @@ _VALUE_ERROR, _VALUE_SECONDS = 0.01, 3.0
 _MOST_DRAWS = 2**14
 
 
-class Scores(NamedTuple):
-    """The last axis is the person."""
-
-    log_probs: Array  # (P,)
-    gradients: Array  # (K, P) in the natural coordinates; no rows if they were not asked for
-
-    def pooled(self, other: "Scores", share: float = 0.5) -> "Scores":
-        """The estimate from the draws of both, of which `other` has this share."""
-        theirs = other.log_probs + np.log(share)
-        total = np.logaddexp(self.log_probs + np.log1p(-share), theirs)
-        moved = np.exp(theirs - total) * (other.gradients - self.gradients)
-        return Scores(total, self.gradients + moved)
-
-
 class Likelihood:
     """At natural coordinates. `adapt` must come first, and again after a long move.
 
     A person's draws depend on their entry of `keys` alone. `longest` bounds the cases of a run.
     """
+
+    fewest_draws, rounding = 16, 0.0
 
     def __init__(self, panel: Panel, keys: Array | None = None, longest: int = 4000) -> None:
         problem, self.panel, self._space = panel.problem, panel, Space.of(panel)
@@ -46,6 +34,8 @@ class Likelihood:
         checks.require_memory(2 * cells, "A model with random coefficients", "Use fewer terms.")
         #: With one case a person, the tastes only add to the covariance of the errors.
         self.is_exact = len(panel) == len(problem) and problem.dim <= batch.MAX_EXACT_DIM
+        # The paths' variance changes with Ω, which bends the surface by several times the noise.
+        self.count, self.bending = float(len(panel)), 2.0 if panel.estimates_cov else 1.0
         runs = panel.runs(np.clip(len(problem) / 2, 500, longest))
         own = np.arange(len(panel)) if keys is None else keys
         self.runs = parallel.each(lambda run: Run(panel, run, own[run], self._space), runs)
@@ -84,6 +74,17 @@ class Likelihood:
 
         parts = zip(*parallel.each(part, self.runs), strict=True)
         return Scores(*(np.concatenate(each, axis=-1) for each in parts))
+
+    def pair(self, natural: Array, draws: int) -> Pair:
+        """Person by person."""
+        return Pair.of(self.evaluate(natural, draws, 0), self.evaluate(natural, draws, 1))
+
+    def information(self, at: Evaluation, natural: Array, jacobian: Array) -> Array:
+        """Few persons would leave the outer products of their scores singular."""
+        problem, scores = self.panel.problem, at.scores - at.scores.mean(axis=1, keepdims=True)
+        information, size = scores @ scores.T + np.eye(len(scores)), problem.size
+        information[:size, :size] += 0.02 * problem.noise_gram() * len(self.panel) / len(problem)
+        return information
 
     def precisely(self, natural: Array) -> tuple[Array, float]:
         """(P,) log likelihoods, and the standard error of their sum."""

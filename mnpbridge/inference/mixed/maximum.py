@@ -6,15 +6,14 @@ import numpy as np
 
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
-from mnpbridge.inference.mixed import search
+from mnpbridge.inference.laplace import polish, search
+from mnpbridge.inference.laplace.surface import Evaluation, Surface
+from mnpbridge.inference.mixed.mode import rough_mode
 from mnpbridge.inference.mixed.posteriors import MixedMaximumLikelihood
-from mnpbridge.inference.mixed.search import Curvature, Peak
 from mnpbridge.inference.mixed.space import FlatSpace
-from mnpbridge.inference.mixed.surface import Evaluation, Noise, Surface
 from mnpbridge.inference.run import not_converged
 from mnpbridge.problem.panel import Panel
 
-_NOISE = Noise(0.15, 0.02)
 _WIDTH = 0.02
 # The relative error of a standard error that is aimed at, and what may be spent on it.
 _ROUGHNESS, _MOST_SECONDS, _MOST_DRAWS = 0.015, 40.0, 2**13
@@ -31,31 +30,20 @@ _EDGE = (
     "coefficients fixed or uncorrelated, or use method='mcmc'."
 )
 _ROUGH = "The likelihood is simulated, and its noise moves the standard errors by about {:.0%}."
-_NOISY = "The likelihood is simulated, and its noise moves the estimates by {:.1g} standard errors."
 
 
 def find(
     panel: Panel, tol: float, maxiter: int, advance: Callable[[int], None]
 ) -> MixedMaximumLikelihood:
     """Raises DataError if the likelihood has no maximum."""
-    start, mode = search.rough_mode(panel, advance)
+    start, mode = rough_mode(panel, advance)
     space = FlatSpace.of(panel)
     surface, root = start.in_space(space), start.space.roots(mode.at.point[None])[0][0]
     point = np.append(mode.at.point[: space.errors.stop], space.with_tastes(root))
     peak = search.follow(surface, point, maxiter)
-    for _ in range(3):
-        _require_regular(space, peak.at.point)
-        peak, noise = search.settle(surface, peak, _NOISE, maxiter)
-        peak, found = _polished(surface, peak, tol, maxiter)
-        if found.values[0] > 0 or peak.iterations >= maxiter:
-            break
-        # A saddle: the first axis leads uphill on both sides.
-        at = surface.evaluate(peak.at.point + 0.5 * found.axes[0])
-        further = search.climb(surface, at, found.axes, 0.01, maxiter - peak.iterations)
-        if further.at.value < peak.at.value + 1e-3:
-            break
-        peak = further._replace(iterations=peak.iterations + further.iterations)
-    _require_regular(space, peak.at.point)
+    peak, noise, found = polish.to_maximum(
+        surface, peak, tol, maxiter, _WIDTH, lambda point: _require_regular(space, point)
+    )
     axes, roughness = _quiet_axes(surface, peak.at, found.axes)
     size = space.coefficients
     _require_bounded(surface, peak.at.point)
@@ -63,7 +51,7 @@ def find(
     if peak.iterations < maxiter and sd[space.errors].max(initial=0.0) > _FLAT:
         raise _flat()
     doubts = [_EDGE] * bool((np.abs(peak.at.point) < sd)[space.spreads].any())
-    doubts += [_NOISY.format(noise.anchored)] * (noise.anchored > 5 * _NOISE.anchored)
+    doubts += polish.doubts(noise)
     doubts += [_ROUGH.format(roughness)] * (roughness > 3 * _ROUGHNESS)
     seen = {"draws_per_person": surface.anchor_draws, "simulation_error": noise.anchored}
     return MixedMaximumLikelihood(
@@ -79,17 +67,6 @@ def find(
         diagnostics={"iterations": peak.iterations} | ({} if surface.likelihood.is_exact else seen),
         doubts=tuple(doubts),
     )
-
-
-def _polished(surface: Surface, peak: Peak, tol: float, maxiter: int) -> tuple[Peak, Curvature]:
-    """The curvature is taken again while the last steps are long enough to change it."""
-    for _ in range(4):
-        peak = _on(surface, peak, max(tol, 0.003), maxiter)
-        found, before = search.curvature(surface, peak.at, peak.axes, _WIDTH), peak.at.point
-        peak = _on(surface, peak._replace(axes=found.axes), tol, maxiter)
-        if search.distance(found.axes, peak.at.point - before) < _WIDTH:
-            break
-    return peak, found
 
 
 def _quiet_axes(surface: Surface, at: Evaluation, axes: Array) -> tuple[Array, float]:
@@ -109,11 +86,6 @@ def _quiet_axes(surface: Surface, at: Evaluation, axes: Array) -> tuple[Array, f
         if roughness <= _ROUGHNESS or seconds > _MOST_SECONDS or 4 * surface.draws > _MOST_DRAWS:
             return np.linalg.qr(np.vstack(found) / np.sqrt(2)).R, roughness
         surface.draws, found = 4 * surface.draws, []
-
-
-def _on(surface: Surface, peak: Peak, tol: float, maxiter: int) -> Peak:
-    found = search.climb(surface, peak.at, peak.axes, tol, maxiter - peak.iterations)
-    return found._replace(iterations=peak.iterations + found.iterations)
 
 
 def _without_turns(space: FlatSpace, point: Array, axes: Array) -> Array:

@@ -12,7 +12,8 @@ import numpy as np
 
 from mnpbridge.compiler.jit import kernel
 from mnpbridge.core.types import Array
-from mnpbridge.inference import error_cov_parameters, taste_parameters
+from mnpbridge.inference import taste_parameters
+from mnpbridge.inference.error_spaces import ErrorSpace, Factored, Known, Triangular
 from mnpbridge.problem.panel import Panel
 
 _NUDGE = 1e-5
@@ -24,18 +25,22 @@ class Space:
 
     coefficients: int
     frame: Array  # F, with Ω = F T Tᵀ Fᵀ
-    error_count: int
+    error_space: ErrorSpace
     groups: Array
     scales: Array
     mixing: Array
+
+    longest_step = 0.8
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
         """For this model."""
         problem, classes = panel.problem, len(panel.problem.mix)
-        count = error_cov_parameters.count(classes) * panel.estimates_cov
+        errors: ErrorSpace = Known(classes, problem.error_cov)
+        if panel.estimates_cov:
+            errors = Triangular(classes) if problem.factors is None else Factored(classes, 0)
         frame = np.linalg.cholesky(problem.error_cov)
-        return cls(problem.size, frame, count, panel.groups, panel.scales, panel.mixing)
+        return cls(problem.size, frame, errors, panel.groups, panel.scales, panel.mixing)
 
     @cached_property
     def is_free(self) -> Array:
@@ -46,6 +51,11 @@ class Space:
     def size(self) -> int:
         """k, the number of coordinates."""
         return self.errors.stop + int(self.is_free.sum())
+
+    @property
+    def error_count(self) -> int:
+        """The number of parameters of Ω."""
+        return self.error_space.count
 
     @property
     def errors(self) -> slice:
@@ -62,7 +72,7 @@ class Space:
         classes = len(self.frame)
         error_roots = np.tile(np.eye(classes), (len(points), 1, 1))
         if self.error_count:
-            error_roots = error_cov_parameters.roots(points[:, self.errors], classes)
+            error_roots = self.error_space.roots(points[:, self.errors])
         return self._taste_roots(points[:, self.errors.stop :]), error_roots
 
     def covariances(self, points: Array) -> Array:
@@ -103,9 +113,7 @@ class Space:
         powers = taste_parameters.prior_powers(self.groups)
         value += _log_prior(point[first:], self.groups, self.scales, powers, gradient[first:])
         if self.error_count:
-            own, gradient[self.errors] = error_cov_parameters.log_prior(
-                point[self.errors], len(self.frame)
-            )
+            own, gradient[self.errors] = self.error_space.log_prior(point[self.errors])
             value += own
         return float(value), gradient
 

@@ -8,10 +8,10 @@ from references import ignoring
 from scipy import special, stats
 
 import mnpbridge as mnp
+from mnpbridge.inference.laplace.surface import Surface
 from mnpbridge.inference.mcmc import case_segments, random_tastes, simulated_likelihood
 from mnpbridge.inference.mixed.likelihood import Likelihood
 from mnpbridge.inference.mixed.space import FlatSpace, RootSpace, Space
-from mnpbridge.inference.mixed.surface import Surface
 
 DATA = simulate.thinned(simulate.panel(14, 14, modes=list("abcde")))
 ALL = {"random": ["Intercept", "price", "time"], "error_cov": "full"}

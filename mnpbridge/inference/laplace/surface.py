@@ -1,23 +1,102 @@
 """The log posterior as a smooth, cheap function of the parameters.
 
-A few draws a person, held fixed, give its shape. Their noise is nearly linear in the parameters, so
+A few draws a unit, held fixed, give its shape. Their noise is nearly linear in the parameters, so
 it is measured once with many draws, at an anchor, and taken off everywhere. What is left is noise
 in the curvature, which differs from one key of the draws to the next and so can be averaged out.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference.mixed.likelihood import Likelihood, Scores
-from mnpbridge.inference.mixed.space import Space
 
-FEWEST_DRAWS = 16
 _MOST_DRAWS, _MOST_CHEAP_DRAWS = 2**14, 2**10
 # Forecasts on one core, for an anchor and for one cheap evaluation.
 _ANCHOR_SECONDS, _CHEAP_SECONDS = 100.0, 3.0
+
+
+class Scores(NamedTuple):
+    """The last axis is the unit: a person, or all the cases as one."""
+
+    log_probs: Array  # (P,)
+    gradients: Array  # (K, P) in the natural coordinates; no rows if they were not asked for
+
+    def pooled(self, other: "Scores", share: float = 0.5) -> "Scores":
+        """The estimate from the draws of both, of which `other` has this share."""
+        theirs = other.log_probs + np.log(share)
+        total = np.logaddexp(self.log_probs + np.log1p(-share), theirs)
+        moved = np.exp(theirs - total) * (other.gradients - self.gradients)
+        return Scores(total, self.gradients + moved)
+
+
+class Pair(NamedTuple):
+    """What two runs with other draws show."""
+
+    noise: Array  # (K, K) the covariance of one run's gradient
+    bias: Array  # (K,) that of both runs' together
+    unbiased: Scores
+
+    @classmethod
+    def of(cls, first: Scores, second: Scores, weights: Array | float = 1.0) -> "Pair":
+        """Units are independent, and the log of an average is biased by one over the draws."""
+        gaps, both = (first.gradients - second.gradients) * weights, first.pooled(second)
+        bias = [x - (y + z) / 2 for x, y, z in zip(both, first, second, strict=True)]
+        unbiased = Scores(*(x + y for x, y in zip(both, bias, strict=True)))
+        return cls(gaps @ gaps.T / 2, (bias[1] * weights).sum(axis=1), unbiased)
+
+
+class Simulated(Protocol):
+    """A likelihood at natural coordinates."""
+
+    count: float  # of independent units
+    fewest_draws: int
+    is_exact: bool
+    #: Noise bends the surface by about the square of this multiple of it.
+    bending: float
+    #: The rounding error of a value.
+    rounding: float
+
+    def seconds(self, draws: int) -> float:
+        """A forecast for one evaluation, on one core."""
+
+    def adapt(self, natural: Array) -> None:
+        """Suit the draws to these parameters."""
+
+    def evaluate(self, natural: Array, draws: int, key: int, gradients: bool = True) -> Scores:
+        """The same key gives a smooth function."""
+
+    def pair(self, natural: Array, draws: int) -> Pair:
+        """Of the keys 0 and 1."""
+
+    def information(self, at: "Evaluation", natural: Array, jacobian: Array) -> Array:
+        """(k, k): a guess at the curvature, from the outer products of the units' scores."""
+
+
+class Coordinates(Protocol):
+    """θ, then parameters of covariances."""
+
+    @property
+    def coefficients(self) -> int:
+        """q."""
+
+    @property
+    def longest_step(self) -> float:
+        """Of a search, in the parameters of covariances, which are free of units."""
+
+    def natural(self, points: Array) -> Array:
+        """(N, K), as the likelihood takes them."""
+
+    def tangent(self, point: Array) -> tuple[Array, Array]:
+        """The natural coordinates (K,) of a point, and their derivatives (k, K)."""
+
+    def log_prior(self, point: Array) -> tuple[float, Array]:
+        """The normalised log density, and its gradient."""
+
+
+Likelihood = TypeVar("Likelihood", bound=Simulated)
+Space = TypeVar("Space", bound=Coordinates)
 
 
 class Evaluation(NamedTuple):
@@ -26,7 +105,7 @@ class Evaluation(NamedTuple):
     point: Array
     value: float
     gradient: Array
-    scores: Array  # (k, P) each person's part of the likelihood's gradient, uncorrected
+    scores: Array  # (k, P) each unit's part of the likelihood's gradient, uncorrected
 
 
 class Noise(NamedTuple):
@@ -36,18 +115,18 @@ class Noise(NamedTuple):
     anchored: float
 
 
-class Surface:
+class Surface(Generic[Likelihood, Space]):
     """`advance` is told of each pass over the cases."""
 
     def __init__(
         self, likelihood: Likelihood, space: Space, advance: Callable[[int], None] = lambda _: None
     ) -> None:
         self.likelihood, self.space, self._advance = likelihood, space, advance
-        self.draws = self.anchor_draws = FEWEST_DRAWS
+        self.draws = self.anchor_draws = likelihood.fewest_draws
         self._anchor: tuple[Array, Scores] | None = None
         self._errors: dict[tuple[int, int], tuple[float, Array]] = {}
 
-    def in_space(self, space: Space) -> "Surface":
+    def in_space(self, space: Space) -> "Surface[Likelihood, Space]":
         """With the same proposals, in other coordinates."""
         return Surface(self.likelihood, space, self._advance)
 
@@ -59,9 +138,11 @@ class Surface:
 
     def evaluate(self, point: Array, key: int = 0) -> Evaluation:
         """The value and its gradient."""
+        value, gradient = self.space.log_prior(point)
+        if value == -np.inf:
+            return Evaluation(point, value, gradient, np.empty((len(point), 0)))
         natural, jacobian = self.space.tangent(point)
         found = self._simulated(natural, self.draws, key)
-        value, gradient = self.space.log_prior(point)
         scores = jacobian @ found.gradients
         value, gradient = value + found.log_probs.sum(), gradient + scores.sum(axis=1)
         if self._anchor is not None:
@@ -73,6 +154,11 @@ class Surface:
             gradient += jacobian @ slope
         is_finite = np.isfinite(value) and np.isfinite(gradient).all()
         return Evaluation(point, value if is_finite else -np.inf, gradient, scores)
+
+    def score_axes(self, at: Evaluation) -> Array:
+        """Rows whose outer products add up to a guess at the covariance."""
+        information = self.likelihood.information(at, *self.space.tangent(at.point))
+        return np.linalg.inv(np.linalg.cholesky(information))
 
     def by_person(self, key: int) -> Callable[[Array], Array]:
         """From a point to the persons' log likelihoods."""
@@ -93,31 +179,25 @@ class Surface:
         if likelihood.is_exact:
             return Noise(0.0, 0.0)
         draws, whitening, cheap = self.draws, axes @ jacobian, np.nan
-        # The paths' variance changes with Ω, which bends the surface by several times the noise.
-        factor = 2 if likelihood.panel.estimates_cov else 1
         while True:
-            first, second = (self._simulated(natural, draws, key) for key in (0, 1))
-            # Persons are independent, so two runs measure the noise well.
-            gaps = whitening @ (first.gradients - second.gradients)
-            noise = float(np.sqrt(np.linalg.eigvalsh(gaps @ gaps.T / 2)[-1]))
-            # The log of an average is biased in proportion to one over the draws.
-            both = first.pooled(second)
-            bias = [x - (y + z) / 2 for x, y, z in zip(both, first, second, strict=True)]
-            error = max(noise / np.sqrt(2), np.abs(whitening @ bias[1].sum(axis=1)).max() / 3)
+            self._advance(2)
+            pair = likelihood.pair(natural, draws)
+            noise = float(np.sqrt(np.linalg.eigvalsh(whitening @ pair.noise @ whitening.T)[-1]))
+            error = max(noise / np.sqrt(2), np.abs(whitening @ pair.bias).max() / 3)
             can_double = (
                 draws < _MOST_CHEAP_DRAWS and likelihood.seconds(draws) < _CHEAP_SECONDS / 2
             )
-            if np.isnan(cheap) and factor * noise > wanted.cheap and can_double:
+            if np.isnan(cheap) and likelihood.bending * noise > wanted.cheap and can_double:
                 draws *= 2
                 continue
             if np.isnan(cheap):
-                self.draws, cheap = draws, factor * noise
+                self.draws, cheap = draws, likelihood.bending * noise
             room = min(_MOST_DRAWS / draws, _ANCHOR_SECONDS / (2 * likelihood.seconds(draws)), 16)
             if error <= wanted.anchored or room < 2:
                 break
             needed = np.ceil(1.4 * np.log2(error / wanted.anchored))
             draws *= 2 ** int(min(needed, np.log2(room)))
-        self._anchor = natural, Scores(*(x + y for x, y in zip(both, bias, strict=True)))
+        self._anchor = natural, pair.unbiased
         self._errors, self.anchor_draws = {}, 2 * draws
         return Noise(cheap, float(error))
 

@@ -1,27 +1,17 @@
 """The highest point of a `Surface`, and its curvature there."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference import newton
-from mnpbridge.inference.mixed.likelihood import Likelihood
-from mnpbridge.inference.mixed.space import Space
-from mnpbridge.inference.mixed.surface import Evaluation, Noise, Surface
-from mnpbridge.problem.panel import Panel
+from mnpbridge.inference.laplace.surface import Evaluation, Noise, Surface
 from mnpbridge.threads import parallel
 
-# With over three times as many persons, these many find the start.
-_PILOT_PERSONS = 1500
-# In the parameters of Ω and W, which are free of units.
-_LONGEST_STEP = 0.8
-# Squared, in one person's information: a move after which the proposals need to follow.
+# Squared, in one unit's information: a move after which the proposals need to follow.
 _STALE = 0.5
 # Likewise, one after which the anchor does.
 _NEAR, _MOST_ANCHORS = 0.005, 6
-_FIRST_SD = 0.5
 ROUGH_TOL = 0.3
 
 
@@ -42,37 +32,18 @@ class Curvature(NamedTuple):
     shift: Array  # from the mode to the mean, to the third derivatives
 
 
-def rough_mode(
-    panel: Panel, advance: Callable[[int], None], maxiter: int = 300
-) -> tuple[Surface, Peak]:
-    """The posterior's mode, but for the noise of few draws."""
-    space = Space.of(panel)
-    if len(panel) > 3 * _PILOT_PERSONS:
-        some = np.sort(np.random.default_rng(0).choice(len(panel), _PILOT_PERSONS, replace=False))
-        point = rough_mode(panel.take(some), advance)[1].at.point
-    else:
-        point = np.zeros(space.size)
-        point[: space.coefficients] = newton.maximise(panel.problem, 1.0, 1.0, 20).theta
-        point[space.spreads] = np.log(np.minimum(_FIRST_SD, space.scales))
-    surface = Surface(Likelihood(panel), space, advance)
-    peak = follow(surface, point, maxiter)
-    if len(panel) >= 5 * space.size:  # The scores then know the curvature better than BFGS does.
-        peak = peak._replace(axes=_score_axes(surface, peak.at))
-    return surface, peak
-
-
 def follow(surface: Surface, point: Array, maxiter: int) -> Peak:
     """Climb, and let the proposals follow."""
-    persons, axes, iterations = len(surface.likelihood.panel), None, 0
+    units, axes, iterations = surface.likelihood.count, None, 0
     while True:
         surface.adapt(point)
         at = surface.evaluate(point)
-        axes = _score_axes(surface, at) if axes is None else axes
-        reach = np.inf if surface.likelihood.is_exact else np.sqrt(8 * _STALE * persons)
+        axes = surface.score_axes(at) if axes is None else axes
+        reach = np.inf if surface.likelihood.is_exact else np.sqrt(8 * _STALE * units)
         peak = climb(surface, at, axes, ROUGH_TOL, maxiter - iterations, reach)
         iterations += max(peak.iterations, 1)
         moved = distance(peak.axes, peak.at.point - point)
-        if moved**2 < _STALE * persons or iterations >= maxiter:
+        if moved**2 < _STALE * units or iterations >= maxiter:
             return peak._replace(iterations=iterations)
         point, axes = peak.at.point, peak.axes if peak.change < ROUGH_TOL else None
 
@@ -100,7 +71,7 @@ def climb(
 
 def settle(surface: Surface, peak: Peak, wanted: Noise, maxiter: int) -> tuple[Peak, Noise]:
     """Take the noise off, and move to where the peak then is."""
-    iterations, persons = peak.iterations, len(surface.likelihood.panel)
+    iterations, units = peak.iterations, surface.likelihood.count
     for attempt in range(_MOST_ANCHORS):
         anchor = peak.at.point
         if attempt:
@@ -110,7 +81,7 @@ def settle(surface: Surface, peak: Peak, wanted: Noise, maxiter: int) -> tuple[P
         iterations += peak.iterations
         # The correction holds as far as the cheap draws have the right curvature.
         moved = distance(peak.axes, peak.at.point - anchor)
-        is_near = moved * noise.cheap**2 < 2 * wanted.anchored and moved**2 < _NEAR * persons + 0.1
+        is_near = moved * noise.cheap**2 < 2 * wanted.anchored and moved**2 < _NEAR * units + 0.1
         if is_near or surface.likelihood.is_exact or iterations >= maxiter:
             break
     return peak._replace(iterations=iterations), noise
@@ -123,7 +94,7 @@ def curvature(
     at = surface.evaluate(at.point, key) if key else at
     for _ in range(4):
         points = at.point + width * np.vstack([axes, -axes])
-        gradients = parallel.each(lambda point: surface.evaluate(point, key).gradient, list(points))
+        gradients = parallel.each(lambda point: _gradient(surface, point, key), list(points))
         ups, downs = np.split(np.array(gradients), 2)
         if not np.isfinite(gradients).all():
             axes, values, bend = axes / 4, np.zeros(len(axes)), 0 * at.gradient
@@ -144,22 +115,22 @@ def distance(axes: Array, move: Array) -> float:
     return float(np.linalg.norm(np.linalg.solve(axes.T, move)))
 
 
-def _score_axes(surface: Surface, at: Evaluation) -> Array:
-    """From the outer products of the persons' scores, which few persons leave singular."""
-    panel, scores = surface.likelihood.panel, at.scores - at.scores.mean(axis=1, keepdims=True)
-    information, size = scores @ scores.T + np.eye(len(scores)), panel.problem.size
-    information[:size, :size] += 0.02 * panel.problem.noise_gram() * len(panel) / len(panel.problem)
-    return np.linalg.inv(np.linalg.cholesky(information))
+def _gradient(surface: Surface, point: Array, key: int) -> Array:
+    found = surface.evaluate(point, key)
+    return found.gradient if np.isfinite(found.value) else found.gradient + np.nan
 
 
 def _line_search(surface: Surface, at: Evaluation, step: Array) -> tuple[Evaluation | None, float]:
     """A higher point, and its share of the step."""
     relative = np.abs(step) / np.maximum(np.abs(at.point) / 2, 1.0)
-    reach, promised = relative[surface.space.coefficients :].max(), step @ at.gradient
-    share = _LONGEST_STEP / max(reach, _LONGEST_STEP)
+    reach, promised = relative[surface.space.coefficients :].max(initial=0.0), step @ at.gradient
+    share = surface.space.longest_step / max(reach, surface.space.longest_step)
     for _ in range(12):
         trial = surface.evaluate(at.point + share * step)
         if (gain := trial.value - at.value) > 1e-4 * share * promised:
+            return trial, share
+        # Near the top a gain is below the rounding, and the slope must tell.
+        if gain > -surface.likelihood.rounding and abs(step @ trial.gradient) < 0.9 * promised:
             return trial, share
         parabola = share * promised / (2 * (share * promised - gain))
         share *= min(parabola, 0.5) if parabola > 0.1 else 0.1
