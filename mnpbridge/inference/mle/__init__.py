@@ -22,6 +22,7 @@ _ROUGH = (
 )
 # An error of the information is twice that of a standard error.
 _MOST_ROUGHNESS = 0.2
+_SLOW_PASS = 0.1
 
 
 def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 200) -> Posterior:
@@ -73,6 +74,12 @@ def _limits(problem: Problem, tol: float | None, maxiter: int) -> tuple[float, i
     return checks.positive_number("tol", tol), checks.whole_number("maxiter", maxiter)
 
 
+def is_slow(problem: Problem) -> bool:
+    """Whether the solvers here, which take each case's moments, are far slower than simulation."""
+    is_simulated = problem.dim > batch.MAX_EXACT_DIM
+    return is_simulated and len(problem) * batch.seconds_each(problem.dim) > _SLOW_PASS
+
+
 def require_maximum(problem: Problem) -> None:
     """Refuse collinear terms and separated classes."""
     gram = problem.noise_gram()
@@ -82,6 +89,11 @@ def require_maximum(problem: Problem) -> None:
             "The likelihood has no unique maximum, since some terms are constant or collinear. "
             f"Remove them. {_BAYES}"
         )
+    require_overlap(problem)
+
+
+def require_overlap(problem: Problem) -> None:
+    """Refuse separated classes."""
     if separating_direction(problem) is not None:
         raise DataError(
             "The classes are separated, so no maximum of the likelihood exists: it rises for ever "
