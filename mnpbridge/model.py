@@ -50,7 +50,8 @@ class MNProbit:
     base : the class whose coefficients are zero; by default the first.
     prior : a number ν for N(0, ν²I) on the coefficients as written; a `Prior`; "evidence"; or by
         default one that is weakly informative whatever the units.
-    error_cov : the errors' L × L covariance; "full" to estimate it; by default the identity.
+    error_cov : the errors' L × L covariance; by default the identity. "full", "diagonal" or
+        `Factors(k)` estimate it.
     freq_weights : counts of the cases, as a column name or an array.
     missing : "drop" or "raise".
     panel : who made each choice, as the names of columns or of levels of the index, or an array.
@@ -144,20 +145,27 @@ class MNProbit:
     @serial_blas()
     def _specify(self, data: ChoiceData, options: Mapping[str, Any]) -> None:
         layout, prior, error_cov = data.coefficients, options.get("prior"), options.get("error_cov")
-        is_full = isinstance(error_cov, str) and error_cov == "full"
-        sigma = None if is_full else error_cov
+        is_estimated = error_covs.is_estimated(error_cov)
+        factors = error_covs.factors_of(error_cov, len(layout.classes))
+        if factors and layout.random:
+            raise DataError(
+                "error_cov=Factors(k) cannot be combined with random=. Use 'diagonal' or 'full'."
+            )
+        sigma = None if is_estimated else error_cov
         omega = error_covs.differenced(sigma, layout)
         audit(data)
         self._stated = Stated.of(prior, sigma, layout)
         basis, label = priors.read(self._stated.prior, data)
         # With two classes the normalisation leaves nothing of Ω to estimate.
-        estimates_cov = is_full and len(omega) > 1
+        estimates_cov = is_estimated and len(omega) > 1
         of_tastes = random_covs.prior(prior, data)
-        spec = Specification(data, basis.rotated_for(data), omega, estimates_cov, label, *of_tastes)
+        spec = Specification(
+            data, basis.rotated_for(data), omega, estimates_cov, label, *of_tastes, factors
+        )
         spec.warn_of_weak_data()
         if isinstance(prior, str):
             if estimates_cov:
-                raise DataError("prior='evidence' needs a known error_cov, not 'full'.")
+                raise DataError("prior='evidence' needs a known error_cov, not an estimated one.")
             slopes = Shrinkage.of(data)
             factor = evidence.best_factor(lambda f: replace(spec, basis=slopes.at(f)).problem)
             label = f"evidence, scale {priors.DEFAULT_SCALE * factor:.3g}"
@@ -222,7 +230,7 @@ class MNProbit:
         if self._spec.data.coefficients.random:
             raise ValueError("With random=, the posterior is no SUN. Use fit().")
         if self._spec.estimates_cov:
-            raise ValueError("The posterior is a SUN only for a known error_cov, not for 'full'.")
+            raise ValueError("The posterior is a SUN only for a known error_cov.")
         return self._spec.posterior()
 
     @serial_blas()
@@ -241,13 +249,13 @@ class MNProbit:
         "exact" : independent draws (Algorithm 1, or a tangent envelope); sampler, max_seconds.
         "pfm" : PFM-B (Algorithm 2); solver, cov_type, tol, maxiter.
         "ep" : expectation propagation; tol, maxiter.
-        "laplace" : for random coefficients, a Gaussian corrected by importance sampling; maxiter.
+        "laplace" : a Gaussian at the mode, corrected and checked; maxiter.
         "mcmc" : Markov chains; chains, warmup, thin.
         "mle" : maximum likelihood, ignoring the prior; tol, maxiter.
         "auto" : an accurate one that the problem can afford.
 
-        With `panel` and no `random`, "ep", "mle" and "auto" cluster their standard errors by
-        person, unless cov_type="nonrobust".
+        With `panel` and no `random`, "ep", "laplace", "mle" and "auto" cluster their standard
+        errors by person, unless cov_type="nonrobust".
 
         The same `seed` gives the same result, whatever the number of threads.
         """

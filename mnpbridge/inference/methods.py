@@ -7,7 +7,7 @@ from typing import Any
 from mnpbridge.backends import Backend, RBackend
 from mnpbridge.core import checks
 from mnpbridge.core.errors import UnknownOptionError, listing
-from mnpbridge.inference import auto, ep, exact, mcmc, mixed, mle, pfm
+from mnpbridge.inference import auto, ep, estimated_cov, exact, laplace, mcmc, mixed, mle, pfm
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.problem.specification import Specification
 
@@ -18,13 +18,15 @@ KNOWN_COV: dict[str, Method] = {
     "exact": exact.fit,
     "pfm": pfm.fit,
     "ep": ep.fit,
+    "laplace": laplace.fit,
     "mcmc": mcmc.fit,
     "mle": mle.fit,
 }
 ESTIMATED_COV: dict[str, Method] = {
-    "auto": mcmc.fit_full,
-    "mcmc": mcmc.fit_full,
-    "mle": mle.fit_full,
+    "auto": estimated_cov.fit_auto,
+    "laplace": laplace.fit_joint,
+    "mcmc": estimated_cov.fit_mcmc,
+    "mle": estimated_cov.fit_mle,
 }
 RANDOM: dict[str, Method] = {
     "auto": mixed.fit_auto,
@@ -45,8 +47,6 @@ def choose(name: str, spec: Specification, backend: Backend, options: Mapping[st
             f"{what} cannot fit random coefficients. With random=, use method='laplace', 'mcmc' "
             "or 'mle' on the Python backend."
         )
-    if name == "laplace" and not is_random:
-        raise ValueError("method='laplace' is for models with random=. Use the default method.")
     if (
         estimates_cov
         and not is_random
@@ -54,8 +54,8 @@ def choose(name: str, spec: Specification, backend: Backend, options: Mapping[st
     ):
         needs = "The R backend" if name in ESTIMATED_COV else f"method={name!r}"
         raise ValueError(
-            f"{needs} needs a known error_cov. With error_cov='full', use method='mcmc' or 'mle' "
-            "on the Python backend."
+            f"{needs} needs a known error_cov. To estimate it, use method='laplace', 'mcmc' or "
+            "'mle' on the Python backend."
         )
     if isinstance(backend, RBackend) and name not in _IN_R:
         raise ValueError(f"The R backend runs the methods {listing(_IN_R)}, not {name!r}.")

@@ -23,6 +23,7 @@ from mnpbridge.data.persons import Persons
 from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.inference import ep, exact
 from mnpbridge.inference.ep.skewed import SkewedEP
+from mnpbridge.inference.laplace import posteriors as laplace
 from mnpbridge.inference.mixed import posteriors as mixed
 from mnpbridge.inference.mle.posterior import JointMaximumLikelihood, MaximumLikelihood
 from mnpbridge.inference.pfm.posterior import Variational
@@ -44,6 +45,10 @@ KINDS: dict[str, type[Posterior]] = {
     "pfm": Variational,
     "mle": MaximumLikelihood,
     "joint_mle": JointMaximumLikelihood,
+    "laplace": laplace.Laplace,
+    "joint_laplace": laplace.JointLaplace,
+    "factor_chains": laplace.FactorChains,
+    "simulated_mle": laplace.SimulatedMaximum,
     "mixed_laplace": mixed.MixedLaplace,
     "mixed_chains": mixed.MixedChains,
     "mixed_mle": mixed.MixedMaximumLikelihood,
@@ -68,8 +73,12 @@ def load(path: str | os.PathLike[str], scope: Mapping[str, Any]) -> tuple[Estima
 
 def migrated(saved: dict[str, Any]) -> dict[str, Any]:
     """A document in today's version. The pickle of a model or a fit holds only part of one."""
-    if saved.get("version", 1) > 1:  # The pickles of fits name no version before the second.
-        return saved
+    if saved.get("version", 1) == 1:  # The pickles of fits name no version before the second.
+        saved = _with_random_coefficients(saved)
+    return saved | {"version": 3, "factors": None} if saved["version"] == 2 else saved
+
+
+def _with_random_coefficients(saved: dict[str, Any]) -> dict[str, Any]:
     saved = saved | {"version": 2, "random_scale": None, "random_centring": None}
     if data := saved.get("data"):
         layout, terms = data["layout"] | {"panel": []}, data["coefficients"] | {"random": None}
@@ -92,7 +101,7 @@ def pack_spec(spec: Specification) -> dict[str, Any]:
     prior = {"label": spec.prior_label, "mean": spec.basis.mean, **blocks}
     errors = {"error_cov": spec.error_cov, "estimates_cov": spec.estimates_cov}
     tastes = {"random_scale": spec.random_scale, "random_centring": spec.random_centring}
-    return {"prior": prior, **tastes, **errors}
+    return {"prior": prior, **tastes, **errors, "factors": spec.factors}
 
 
 def unpack_spec(saved: dict[str, Any], data: ChoiceData) -> Specification:
@@ -101,7 +110,7 @@ def unpack_spec(saved: dict[str, Any], data: ChoiceData) -> Specification:
     basis = Basis(prior["mean"], _unpack_block(prior["case"]), _unpack_block(prior["rest"]))
     errors = saved["error_cov"], saved["estimates_cov"]
     tastes = saved["random_scale"], saved["random_centring"]
-    return Specification(data, basis, *errors, prior["label"], *tastes)
+    return Specification(data, basis, *errors, prior["label"], *tastes, saved["factors"])
 
 
 def pack_fit(estimates: Estimates, backend: str) -> dict[str, Any]:
