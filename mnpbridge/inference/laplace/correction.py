@@ -27,8 +27,8 @@ _FEWEST, _MANY, _CHEAP_SECONDS = 8, 150, 0.5
 # Of `self_check.sharpness`: one that calls for many pairs, and one that no number makes up for.
 _SHARP, _WALL = 0.4, 4.0
 # Of `Expansion.distance`: beyond this, the draws are made again about the new Gaussian.
-_NEAR = 0.25
-_MOST_SKEWNESS, _MOST_SECOND_ORDER, _MOST_THIRD_ORDER, _MOST_OUTSIDE = 0.8, 0.25, 0.1, 0.01
+_NEAR = 0.35
+_MOST_SKEWNESS, _MOST_SECOND_ORDER, _MOST_THIRD_ORDER, _MOST_OUTSIDE = 0.7, 0.2, 0.04, 0.01
 
 
 class Verdict(NamedTuple):
@@ -90,13 +90,15 @@ def _expanded(surface: PlainSurface, mean: Array, axes: Array, fewest: int, most
         found = self_check.assess(surface, moments)
         needed = max(1.2 * held * (found.noise / _AIM) ** 2 * (found.noise > _AIM), fewest)
         is_near = moments.distance < _NEAR
-        is_hopeless = moments.even.var(axis=0).mean() > _MOST_SECOND_ORDER * (1 if held > 50 else 2)
+        is_hopeless = moments.even.var(axis=0).mean() > 1.5 * _MOST_SECOND_ORDER or (
+            held >= max(size, _MANY // 2) and is_near and _orders(found) > 1.3
+        )
         if (is_near and held >= needed) or is_hopeless or room < max(min(size, held), _FEWEST):
             return _Expanded(moments, found, passes)
         if held < size and needed < size / 2 and is_near:
             count = int(np.ceil(needed)) - held
         elif held < size:
-            mean, pairs, count = moments.mean, None, size
+            mean, pairs, count = mean + pairs.even.mean(axis=0) @ axes, None, size
         elif not is_near:
             mean, axes, pairs = moments.mean, moments.curvature_axes, None
             count = int(np.clip(needed, size, 2 * held))
@@ -109,12 +111,16 @@ def _is_far(moments: Expansion, found: Found, slack: float = 1.0) -> bool:
     shares = (
         found.error,
         found.skewness / _MOST_SKEWNESS,
-        found.second_order / _MOST_SECOND_ORDER,
-        found.third_order / _MOST_THIRD_ORDER,
+        _orders(found),
         moments.distance / (2 * _NEAR),
         moments.outside / _MOST_OUTSIDE,
     )
     return not all(share <= slack for share in shares)
+
+
+def _orders(found: Found) -> float:
+    """As shares of their limits."""
+    return max(found.second_order / _MOST_SECOND_ORDER, found.third_order / _MOST_THIRD_ORDER)
 
 
 def _from_curvature(surface: PlainSurface, peak: Peak) -> tuple[Array, Array]:

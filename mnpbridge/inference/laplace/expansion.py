@@ -88,8 +88,8 @@ def expand(pairs: Pairs) -> Expansion:
     values, vectors = np.linalg.eigh(scaled.T @ scaled / count)
     values = np.clip(values, 0.0, _MOST_ADDED)
     turn = (vectors * np.sqrt(1 + values)).T @ root
-    # The mean of r follows the wider covariance.
-    wider = np.square(white @ vectors) @ values / 2
+    # The mean of r follows the covariance.
+    wider = (np.square(white @ turn.T) - np.square(white)).sum(axis=1) / 2 * (count >= size)
     shift = shift + root @ (wider @ scaled) / count
     back = root @ root @ np.linalg.inv(turn)
     return Expansion(
