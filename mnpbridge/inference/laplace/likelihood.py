@@ -23,6 +23,8 @@ _CHUNK_SECONDS, _CHUNK_CELLS, _SCORE_CELLS = 8e-3, 2**18, 2**20
 # With an own SD below this share of the largest, the factors' integrand is nearly a step. Up to
 # so many rivals, the simulator for any Ω then takes over.
 _STEEP, _AFFORDABLE_RIVALS = 0.12, 40
+# See `Simulated.roughness`.
+_ROUGHNESS = 6.0
 # For one log likelihood: the standard error that is aimed at, and a forecast on one core.
 _VALUE_ERROR, _VALUE_SECONDS, _MOST_DRAWS = 0.01, 6.0, 2**13
 
@@ -78,6 +80,11 @@ class Likelihood:
             each = common_factors.seconds_each(dim, self._factors, draws)
         terms = problem.covariates.shape[1] / 8 + problem.dense.shape[2] + 2
         return len(problem) * (each + 1.5e-9 * len(problem.mix) * terms) + 4e-4
+
+    @property
+    def roughness(self) -> float:
+        """The factors' points follow each case's mode, which the gradient takes as fixed."""
+        return _ROUGHNESS * self._uses_factors
 
     @property
     def fills_threads(self) -> bool:

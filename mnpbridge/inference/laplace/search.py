@@ -125,12 +125,15 @@ def _line_search(surface: Surface, at: Evaluation, step: Array) -> tuple[Evaluat
     relative = np.abs(step) / np.maximum(np.abs(at.point) / 2, 1.0)
     reach, promised = relative[surface.space.coefficients :].max(initial=0.0), step @ at.gradient
     share = surface.space.longest_step / max(reach, surface.space.longest_step)
+    likelihood = surface.likelihood
     for _ in range(12):
         trial = surface.evaluate(at.point + share * step)
         if (gain := trial.value - at.value) > 1e-4 * share * promised:
             return trial, share
         # Near the top a gain is below the rounding, and the slope must tell.
-        if gain > -surface.likelihood.rounding and abs(step @ trial.gradient) < 0.9 * promised:
+        slope, stray = step @ trial.gradient, likelihood.roughness * share * np.sqrt(promised)
+        is_better = slope > -0.9 * promised and (stray > 0 or slope < 0.9 * promised)
+        if gain > -likelihood.rounding - stray and is_better:
             return trial, share
         parabola = share * promised / (2 * (share * promised - gain))
         share *= min(parabola, 0.5) if parabola > 0.1 else 0.1

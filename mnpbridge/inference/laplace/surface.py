@@ -58,6 +58,10 @@ class Simulated(Protocol):
     #: The rounding error of a value.
     rounding: float
 
+    @property
+    def roughness(self) -> float:
+        """A bound on the gap between the value's slope and the gradient, over one SD."""
+
     def seconds(self, draws: int) -> float:
         """A forecast for one evaluation, on one core."""
 

@@ -26,7 +26,7 @@ class Likelihood:
     A person's draws depend on their entry of `keys` alone. `longest` bounds the cases of a run.
     """
 
-    fewest_draws, rounding = 16, 0.0
+    fewest_draws, rounding, roughness = 16, 0.0, 0.0
 
     def __init__(self, panel: Panel, keys: Array | None = None, longest: int = 4000) -> None:
         problem, self.panel, self._space = panel.problem, panel, Space.of(panel)
