@@ -19,10 +19,12 @@ PlainSurface = Surface[Likelihood, Space]
 
 # A sample has at least so many cases, and so many for each parameter; and a fifth of all at most.
 _PILOT_CASES, _PILOT_SHARE, _PILOT_RATIO = 4000, 50, 5
-_STARTS, _FIRST_LOADING = 4, 0.3
-# Two searches have found two modes if they end this many SDs apart. The lower one matters unless
-# its log density is this much lower.
-_APART, _NEGLIGIBLE = 2.0, 7.0
+# The most starts for loadings; beyond two, as many as take this long for one pass each.
+_STARTS, _START_SECONDS, _FIRST_LOADING = 4, 0.1, 0.3
+# The steps before the cases' scores give the curvature anew. Each run is twice the last.
+_FIRST_RUN = 8
+# The draws that compare modes, of which one matters unless its log density is this much lower.
+_JUDGING_DRAWS, _NEGLIGIBLE = 128, 7.0
 
 
 class Mode(NamedTuple):
@@ -58,13 +60,41 @@ def _peaks(surface: PlainSurface, advance: Callable[[int], None], maxiter: int) 
         starts = [each.at.point for each in _peaks(pilot, advance, 300)]
     else:
         starts = _starts(problem, space, advance)
-    peaks = sorted((search.follow(surface, x, maxiter) for x in starts), key=lambda x: -x.at.value)
-    kept: list[Peak] = []
-    for peak in peaks:
-        is_new = all(_apart(space, each, peak.at.point) > _APART for each in kept)
-        if not kept or (is_new and peak.at.value > kept[0].at.value - _NEGLIGIBLE):
-            kept.append(peak)
-    return kept
+    peaks = [_follow(surface, start, maxiter) for start in starts]
+    return peaks if len(peaks) == 1 else _distinct(surface, peaks)
+
+
+def _follow(surface: PlainSurface, point: Array, maxiter: int) -> Peak:
+    """The curvature in the loadings changes as they grow, faster than BFGS learns."""
+    iterations, run = 0, _FIRST_RUN if isinstance(surface.space.errors, Factored) else maxiter
+    while True:
+        peak = search.follow(surface, point, min(run, maxiter - iterations))
+        iterations += peak.iterations
+        if peak.change < search.ROUGH_TOL or peak.iterations < run or iterations >= maxiter:
+            return peak._replace(iterations=iterations)
+        point, run = peak.at.point, 2 * run
+
+
+def _distinct(surface: PlainSurface, peaks: list[Peak]) -> list[Peak]:
+    """Two are one unless a valley lies between them.
+
+    Turning the factors changes the noise of the draws, so they are turned to match first.
+    """
+    space, likelihood = surface.space, surface.likelihood
+
+    def height(point: Array) -> float:
+        found = likelihood.evaluate(space.natural(point[None])[0], _JUDGING_DRAWS, 0, False)
+        return float(found.log_probs[0]) + space.log_prior(point)[0]
+
+    points = [_turned(space, peak.at.point, peaks[0].at.point) for peak in peaks]
+    heights = np.array([height(point) for point in points])
+    kept = [int(heights.argmax())]
+    for index in np.argsort(-heights, kind="stable")[1:]:
+        middles = ((points[i] + _turned(space, points[index], points[i])) / 2 for i in kept)
+        matters = heights[index] > heights.max() - _NEGLIGIBLE
+        if matters and all(height(middle) < heights[index] - 0.5 for middle in middles):
+            kept.append(index)
+    return [peaks[index] for index in kept]
 
 
 def _starts(problem: Problem, space: Space, advance: Callable[[int], None]) -> list[Array]:
@@ -76,21 +106,20 @@ def _starts(problem: Problem, space: Space, advance: Callable[[int], None]) -> l
         point[: known.size] = search.follow(surface, point[: known.size], 100).at.point
     if not isinstance(errors, Factored) or not errors.factors:
         return [point]
-    starts, first = np.tile(point, (_STARTS, 1)), problem.size + errors.classes
+    count = np.clip(_START_SECONDS // surface.likelihood.seconds(surface.draws), 2, _STARTS)
+    starts, first = np.tile(point, (int(count), 1)), problem.size + errors.classes
     starts[:, first:] = np.random.default_rng(0).normal(0, _FIRST_LOADING, starts[:, first:].shape)
     return list(starts)
 
 
-def _apart(space: Space, peak: Peak, point: Array) -> float:
-    """In the peak's SDs, once the factors are turned to match its own."""
+def _turned(space: Space, point: Array, towards: Array) -> Array:
+    """The same errors, with the loadings as near as can be to those of another point."""
     errors = space.errors
     assert isinstance(errors, Factored)
     first = space.coefficients + errors.classes
-    own, other = (each[first:].reshape(errors.classes, -1) for each in (peak.at.point, point))
+    own, other = (each[first:].reshape(errors.classes, -1) for each in (towards, point))
     left, _, right = np.linalg.svd(other.T @ own)
-    return search.distance(
-        peak.axes, np.append(point[:first], other @ left @ right) - peak.at.point
-    )
+    return np.append(point[:first], other @ left @ right)
 
 
 def _charted(space: Space, point: Array) -> Space:
