@@ -22,13 +22,17 @@ NOISE = Noise(0.3, 0.02)
 _AIM = 0.22
 # Passes over the cases: so many in any case, or more while their forecast on one core is this.
 _PASSES, _MOST_PASSES, _SECONDS = 900, 3000, 4.0
+# Likewise for chains, which are a last resort: a forecast that bounds them, and the fewest.
+_CHAIN_SECONDS, _CHAIN_PASSES = 45.0, 150
 # Pairs: the fewest; and those that show long tails, which are taken where they cost this little.
 _FEWEST, _MANY, _CHEAP_SECONDS = 8, 150, 0.5
 # Of `self_check.sharpness`: one that calls for many pairs, and one that no number makes up for.
 _SHARP, _WALL = 0.4, 4.0
 # Of `Expansion.distance`: beyond this, the draws are made again about the new Gaussian.
 _NEAR = 0.35
-_MOST_SKEWNESS, _MOST_SECOND_ORDER, _MOST_THIRD_ORDER, _MOST_OUTSIDE = 0.7, 0.2, 0.04, 0.01
+_MOST_SKEWNESS, _MOST_OUTSIDE = 0.7, 0.01
+# As shares of a variance: the second and third orders together, and the third, which is left out.
+_MOST_ORDERS, _MOST_THIRD_ORDER = 0.22, 0.08
 
 
 class Verdict(NamedTuple):
@@ -74,7 +78,8 @@ def approximate(mode: Mode, maxiter: int, gives_up: bool) -> Verdict:
         fault = "the simulated likelihood is too noisy"
     if not gives_up and _is_far(moments, found, 2.0):
         chains = Chains(surface, peak.at)
-        mean, axes = stein.moments(chains, mean, axes, max(most - passes, most / 2))
+        budget = min(max(most - passes, most / 2), max(_CHAIN_SECONDS / seconds, _CHAIN_PASSES))
+        mean, axes = stein.moments(chains, mean, axes, budget)
         bent = Bent(mean, axes.T, np.empty((0, len(mean))))
     return Verdict(bent, peak, noise, found.second_order, fault)
 
@@ -90,7 +95,7 @@ def _expanded(surface: PlainSurface, mean: Array, axes: Array, fewest: int, most
         found = self_check.assess(surface, moments)
         needed = max(1.2 * held * (found.noise / _AIM) ** 2 * (found.noise > _AIM), fewest)
         is_near = moments.distance < _NEAR
-        is_hopeless = moments.even.var(axis=0).mean() > 1.5 * _MOST_SECOND_ORDER or (
+        is_hopeless = moments.even.var(axis=0).mean() > 1.4 * _MOST_ORDERS or (
             held >= max(size, _MANY // 2) and is_near and _orders(found) > 1.3
         )
         if (is_near and held >= needed) or is_hopeless or room < max(min(size, held), _FEWEST):
@@ -120,7 +125,8 @@ def _is_far(moments: Expansion, found: Found, slack: float = 1.0) -> bool:
 
 def _orders(found: Found) -> float:
     """As shares of their limits."""
-    return max(found.second_order / _MOST_SECOND_ORDER, found.third_order / _MOST_THIRD_ORDER)
+    both = found.second_order + found.third_order
+    return max(both / _MOST_ORDERS, found.third_order / _MOST_THIRD_ORDER)
 
 
 def _from_curvature(surface: PlainSurface, peak: Peak) -> tuple[Array, Array]:

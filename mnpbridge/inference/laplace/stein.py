@@ -18,6 +18,7 @@ _CHANGES = 0.3, 6.0
 def moments(chains: Chains, mean: Array, axes: Array, passes: float) -> tuple[Array, Array]:
     """The mean and the axes, from a guess at both, in rounds of about so many passes in all."""
     chains.warm_up(mean, axes)
+    passes -= chains.passes
     for share in _SHARES:
         moves = max(int(share * passes / (CHAINS * chains.steps)), 2)
         mean, axes = _updated(chains.advance(mean, axes, moves), mean, axes)
