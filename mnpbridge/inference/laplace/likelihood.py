@@ -23,8 +23,8 @@ _CHUNK_SECONDS, _CHUNK_CELLS, _SCORE_CELLS = 8e-3, 2**18, 2**20
 # With an own SD below this share of the largest, the factors' integrand is nearly a step. Up to
 # so many rivals, the simulator for any Ω then takes over.
 _STEEP, _AFFORDABLE_RIVALS = 0.12, 40
-# See `Simulated.roughness`.
-_ROUGHNESS = 6.0
+# Of `Simulated.roughness`: its noise, and its bias, which grows with the root of the cases.
+_ROUGHNESS, _ROUGHNESS_A_CASE = 6.0, 0.05
 # For one log likelihood: the standard error that is aimed at, and a forecast on one core.
 _VALUE_ERROR, _VALUE_SECONDS, _MOST_DRAWS = 0.01, 6.0, 2**13
 
@@ -84,7 +84,7 @@ class Likelihood:
     @property
     def roughness(self) -> float:
         """The factors' points follow each case's mode, which the gradient takes as fixed."""
-        return _ROUGHNESS * self._uses_factors
+        return (_ROUGHNESS + _ROUGHNESS_A_CASE * self.count**0.5) * self._uses_factors
 
     @property
     def fills_threads(self) -> bool:

@@ -19,6 +19,7 @@ PlainSurface = Surface[Likelihood, Space]
 
 # A sample has at least so many cases, and so many for each parameter; and a fifth of all at most.
 _PILOT_CASES, _PILOT_SHARE, _PILOT_RATIO = 4000, 50, 5
+_MANY_CASES = 100_000
 # The most starts for loadings; beyond two, as many as take this long for one pass each.
 _STARTS, _START_SECONDS, _FIRST_LOADING = 4, 0.1, 0.3
 # The steps before the cases' scores give the curvature anew. Each run is twice the last.
@@ -43,7 +44,8 @@ def find(problem: Problem, space: Space, advance: Callable[[int], None], maxiter
     if isinstance(space.errors, Factored):
         charted = _charted(space, point)
         point, *rivals = (_recharted(each, space, charted) for each in (point, *rivals))
-        surface = surface.in_space(charted)
+        surface, draws = surface.in_space(charted), surface.draws
+        surface.draws = draws
     surface.adapt(point)
     at = surface.evaluate(point)
     found = search.climb(surface, at, surface.score_axes(at), search.ROUGH_TOL, 0)
@@ -58,6 +60,9 @@ def _peaks(surface: PlainSurface, advance: Callable[[int], None], maxiter: int) 
         some = problem.spaced(max(sample, len(problem) // 25))
         pilot = Surface(Likelihood(some, space.errors), space, advance)
         starts = [each.at.point for each in _peaks(pilot, advance, 300)]
+        # The bias of few draws grows with the cases, until the value belies the gradient.
+        if surface.likelihood.roughness and len(problem) > _MANY_CASES:
+            surface.draws *= 4
     else:
         starts = _starts(problem, space, advance)
     peaks = [_follow(surface, start, maxiter) for start in starts]
