@@ -1,28 +1,19 @@
 """Random coefficients: us against xlogit, RprobitB and pybhatlib, and with many persons."""
 
-import importlib
 import importlib.metadata
 import itertools
 import json
 from collections.abc import Callable
 from functools import cache, partial
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import mnpbridge as mnp
-from benchmarks.harness import (
-    ROOT,
-    NotRunError,
-    Timing,
-    dataset,
-    duration,
-    in_python,
-    in_r,
-    print_row,
-)
+from benchmarks import targets
+from benchmarks.harness import ROOT, Timing, dataset, in_python, in_r
+from benchmarks.targets import Outcome
 from mnpbridge.numerics import chains
 
 Work = Callable[[], Any]
@@ -37,23 +28,6 @@ _MODES, _ATTRIBUTES = ["DA", "SR", "TR"], ["IVTT", "OVTT", "COST"]
 _COMMUTE = "mode ~ " + " + ".join(_ATTRIBUTES)
 #: pybhatlib's options for each structure of the errors.
 _ERRORS = {"iid": {"iid": True}, "heteronly": {"heteronly": True}, "full": {}}
-
-
-class Outcome(NamedTuple):
-    """Our timing and the peer's, whether the target is met, and the answers."""
-
-    ours: Timing
-    theirs: Timing | None
-    is_met: bool
-    agreement: str
-    agrees: bool
-
-
-def _peer(module: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ModuleNotFoundError as error:
-        raise NotRunError(f"{error.name} is not installed") from None
 
 
 def _reference(name: str) -> dict[str, Any]:
@@ -84,7 +58,7 @@ def _our_fit(case: dict[str, Any]) -> Work:
 
 
 def _xlogit(case: dict[str, Any], draws: int) -> Work:
-    xlogit, terms = _peer("xlogit"), case["random"]
+    xlogit, terms = targets.peer("xlogit"), case["random"]
     wide = dataset(case["data"]).reset_index(names="case")
     long = pd.wide_to_long(wide, terms, "case", "alt", **case["wide"]).sort_index().reset_index()
 
@@ -233,7 +207,7 @@ def many_persons(persons: int) -> Outcome:
 
 
 def _pybhatlib(errors: str, random: list[str]) -> Work:
-    peer, data = _peer("pybhatlib.models.mnp"), dataset("commute.csv")
+    peer, data = targets.peer("pybhatlib.models.mnp"), dataset("commute.csv")
     data = data.join(pd.get_dummies(data["mode"], dtype=int))
     spec = {
         f"Intercept {own}": {mode: "uno" if mode == own else "sero" for mode in _MODES}
@@ -300,7 +274,7 @@ def against_pybhatlib(errors: str, random: list[str]) -> Outcome:
     )
 
 
-ROWS: list[tuple[str, str, str, Callable[[], Outcome]]] = [
+ROWS: list[targets.Row] = [
     (
         "Default fit, electricity_diagonal",
         "xlogit, 1,500 draws",
@@ -345,23 +319,5 @@ ROWS: list[tuple[str, str, str, Callable[[], Outcome]]] = [
 
 
 def run(only: str = "") -> bool:
-    """Print the table, and return whether all answers agreed. A missed target is only shown."""
-    measures = ["mnpbridge", "Peer's time", "Ratio", "Peak MB, ours and peer's"]
-    print_row(["Work", "Peer", *measures, "Answers", "Target", "Verdict"], True)
-    agreed = True
-    for work, peer, target, measure in (each for each in ROWS if only in each[0]):
-        try:
-            ours, theirs, is_met, agreement, agrees = measure()
-        except NotRunError as reason:
-            print_row([work, peer, "", "", "", "", "", target, f"not run: {reason}"])
-            continue
-        cells = [duration(ours.seconds), "", "", f"{ours.megabytes:,.0f}"]
-        if theirs:
-            ratio = theirs.seconds / ours.seconds
-            cells[1] = duration(theirs.seconds)
-            cells[2] = f"{ratio:,.{int(ratio < 10)}f} ×" if agrees else ""
-            cells[3] += f", {theirs.megabytes:,.0f}"
-        verdict = ("met" if is_met else "MISSED") if agrees else "DISAGREE"
-        print_row([work, peer, *cells, agreement, target, verdict])
-        agreed &= agrees
-    return agreed
+    """Print the table, and return whether all answers agreed."""
+    return targets.run(ROWS, only)
