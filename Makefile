@@ -23,8 +23,8 @@ r: $(VENV)/.base
 vignettes: $(VENV)/.dev
 	$(BIN)/python vignettes/build.py $(OUT)
 
-# ONLY=section runs one of: versions peers panels tasks scaling threads calibration promise
-# panel_promise.
+# ONLY=section runs one of: versions peers panels correlated tasks scaling threads calibration
+# promise panel_promise laplace_promise.
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ONLY)
 

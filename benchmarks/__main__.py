@@ -6,7 +6,18 @@ import os
 import platform
 import sys
 
-from benchmarks import calibration, panel_promise, panels, peers, promise, scaling, tasks, threads
+from benchmarks import (
+    calibration,
+    correlated,
+    laplace_promise,
+    panel_promise,
+    panels,
+    peers,
+    promise,
+    scaling,
+    tasks,
+    threads,
+)
 from benchmarks.harness import THREADS, NotRunError, in_r, print_row
 
 _REPEATS = 1000
@@ -48,12 +59,14 @@ SECTIONS = {
     "versions": _versions,
     "peers": peers.run,
     "panels": panels.run,
+    "correlated": correlated.run,
     "tasks": tasks.run,
     "scaling": scaling.run,
     "threads": threads.run,
     "calibration": _calibration,
     "promise": promise.run,
     "panel_promise": panel_promise.run,
+    "laplace_promise": laplace_promise.run,
 }
 
 if __name__ == "__main__":
