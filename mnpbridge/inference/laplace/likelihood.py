@@ -162,14 +162,14 @@ class Likelihood:
         noise, bias, value, gradient = self.add_up_scores(natural, draws, part)
         return Pair(noise, bias, Scores(np.array([value]), gradient[:, None]))
 
-    def information(self, at: Evaluation, natural: Array, jacobian: Array) -> Array:
+    def information(self, at: Evaluation, natural: Array, jacobian: Array, draws: int) -> Array:
         """Few cases would leave the outer products of their scores singular."""
 
         def part(cases: slice, scores: Callable[[int], Scores]) -> list[Array]:
             rows = scores(0).gradients * np.sqrt(self.problem.weights[cases])
             return [rows @ rows.T]
 
-        products = jacobian @ self.add_up_scores(natural, self.fewest_draws, part)[0] @ jacobian.T
+        products = jacobian @ self.add_up_scores(natural, draws, part)[0] @ jacobian.T
         return products + np.diag(1 + 1e-9 * products.diagonal())
 
     def add_up_scores(

@@ -74,7 +74,7 @@ class Simulated(Protocol):
     def pair(self, natural: Array, draws: int) -> Pair:
         """Of the keys 0 and 1."""
 
-    def information(self, at: "Evaluation", natural: Array, jacobian: Array) -> Array:
+    def information(self, at: "Evaluation", natural: Array, jacobian: Array, draws: int) -> Array:
         """(k, k): a guess at the curvature, from the outer products of the units' scores."""
 
 
@@ -161,7 +161,7 @@ class Surface(Generic[Likelihood, Space]):
 
     def score_axes(self, at: Evaluation) -> Array:
         """Rows whose outer products add up to a guess at the covariance."""
-        information = self.likelihood.information(at, *self.space.tangent(at.point))
+        information = self.likelihood.information(at, *self.space.tangent(at.point), self.draws)
         return np.linalg.inv(np.linalg.cholesky(information))
 
     def by_person(self, key: int) -> Callable[[Array], Array]:

@@ -79,7 +79,7 @@ class Likelihood:
         """Person by person."""
         return Pair.of(self.evaluate(natural, draws, 0), self.evaluate(natural, draws, 1))
 
-    def information(self, at: Evaluation, natural: Array, jacobian: Array) -> Array:
+    def information(self, at: Evaluation, natural: Array, jacobian: Array, draws: int) -> Array:
         """Few persons would leave the outer products of their scores singular."""
         problem, scores = self.panel.problem, at.scores - at.scores.mean(axis=1, keepdims=True)
         information, size = scores @ scores.T + np.eye(len(scores)), problem.size
