@@ -127,3 +127,15 @@ QUICK = settings(derandomize=True, deadline=None, max_examples=120, database=Non
 def covariance(rng, dim, floor):
     root = rng.normal(size=(dim, max(dim - 1, 1)))
     return root @ root.T + floor * np.eye(dim)
+
+
+def structured(count, classes, factors=0, seed=0):
+    """Like `offers`, with errors of unequal variances and some common factors."""
+    rng = np.random.default_rng(seed)
+    data = offers(count, seed + 1, list("abcdefghijklmnopqrst"[:classes]))
+    angles = 2 * np.pi * np.arange(classes) / classes
+    loadings = 1.1 * np.array([np.cos(angles), np.sin(angles)])[:factors]
+    errors = rng.normal(size=(count, classes)) * np.linspace(0.8, 1.3, classes)
+    errors += rng.normal(size=(count, factors)) @ loadings
+    utility = errors.ravel() - 1.2 * data["price"] - 0.5 * data["time"]
+    return data.assign(chosen=utility == utility.groupby(data["id"]).transform("max"))
