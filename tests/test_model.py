@@ -80,7 +80,7 @@ def test_import_loads_no_extra():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "vb"}, "'exact', 'pfm', 'ep', 'mcmc', 'mle'"),
+        ({"method": "vb"}, "'exact', 'pfm', 'ep', 'laplace', 'mcmc', 'mle'"),
         ({"method": "pfm", "slover": "cavi"}, "'solver', 'cov_type', 'tol', 'maxiter'"),
         ({"method": "pfm", "solver": "lbfgs"}, "'cavi', 'newton'"),
         ({"method": "ep", "tol": -1}, "tol must be a positive"),

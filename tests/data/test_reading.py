@@ -436,7 +436,7 @@ AS_TEXT = DATA["z"].astype(str)
         (DATA, {"error_cov": np.eye(2)}, r"error_cov has shape \(2, 2\)"),
         (DATA, {"error_cov": np.triu(np.ones((3, 3)))}, "error_cov is not symmetric"),
         (DATA, {"error_cov": np.ones((3, 3))}, "singular differences"),
-        (DATA, {"error_cov": "diagonal"}, "'full'"),
+        (DATA, {"error_cov": "banded"}, "'full', 'diagonal'"),
         (DATA, {"error_cov": pd.DataFrame(np.eye(3))}, "must be 'bus', 'car', 'train'"),
         (DATA, {"prior": 0}, "positive and finite, not 0"),
         (DATA, {"prior": np.inf}, "positive and finite, not inf"),

@@ -91,7 +91,7 @@ def unweighted(_, spec, beta, omega):
 # The fault, the model's prior, and the sections that must fail: those and no others.
 FAULTS = {
     "the contrasts' sign": (
-        after(Contrasts, "of", lambda found: replace(found, matrices=-found.matrices)),
+        after(Contrasts, "of", lambda found: replace(found, pairs=found.pairs[::-1])),
         None, {"Proposition 1", "Theorem 1", *FITS},
     ),
     "choice sets ignored": (

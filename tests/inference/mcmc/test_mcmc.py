@@ -98,12 +98,11 @@ def test_mcmc_mixes_and_is_right_with_very_surprising_cases():
 
 
 @pytest.mark.parametrize(
-    ("error_cov", "options", "faster"),
-    [("full", {}, "mle"), (None, {"method": "mcmc"}, "ep")],
+    ("error_cov", "faster"), [("full", "laplace"), ("diagonal", "laplace"), (None, "ep")]
 )
-def test_a_long_run_of_mcmc_says_so_before_it_starts(error_cov, options, faster):
+def test_a_long_run_of_mcmc_says_so_before_it_starts(error_cov, faster):
     given = replace(design(600, 2, 3), price=np.random.default_rng(0).random((600, 3)))
     model = model_of(replace(given, weights=np.full(600, 10_000.0), error_cov=error_cov))
     # The tests turn the warning into an error, which ends the run.
     with pytest.raises(mnp.SlowWarning, match=f"6,000,000 cases .* hours.*method='{faster}'"):
-        model.fit(**options)
+        model.fit("mcmc")
