@@ -1,4 +1,4 @@
-"""Whether the data can tell how much a random coefficient varies.
+"""Whether the data can tell how much a random coefficient varies, and what Ω is.
 
 With one case a person, the model is a probit in which case i has the mean X_i β and the covariance
 Ω + X_i W X_iᵀ. W is identified if no direction in (β, W, Ω) moves it and leaves every case's
@@ -27,6 +27,7 @@ _NULL, _STILL = 1e-9, 1e-5
 _FIRST_CASES, _CHUNK_CELLS = 256, 2**20
 # Beyond this many parameters the check would cost more than a fit.
 _MOST_CHECKED = 2000
+_MOST_WORK = 5e9  # multiplications
 
 
 def fault(data: ChoiceData, error_cov: Array, estimates_cov: bool) -> str:
@@ -56,19 +57,37 @@ def fault(data: ChoiceData, error_cov: Array, estimates_cov: bool) -> str:
 def unidentified(
     data: ChoiceData, random: RandomTerms, error_cov: Array, estimates_cov: bool
 ) -> Array:
-    """(r,) flags, for one case a person.
-
-    A few cases usually show that all is identified. If they do not, only those are added whose
-    distribution changes along what is left of the null space, which finds the rarest level.
-    """
+    """(r,) flags, for one case a person."""
     nothing = np.zeros(len(random.at), bool)
     entries = (np.square(np.bincount(random.groups)).sum() + len(random.at)) // 2
     if data.coefficients.size + entries + estimates_cov * error_cov.size // 2 > _MOST_CHECKED:
         return nothing
     point = _GenericPoint(data, random, error_cov, estimates_cov)
+    return nothing | _culprits(point, _FIRST_CASES, np.inf)
+
+
+def leaves_errors_open(data: ChoiceData, error_cov: Array, factors: int | None) -> bool:
+    """Without random coefficients: whether some change of Ω, within its structure, cannot be seen.
+
+    A simulated likelihood cannot tell, since its noise bends every ridge.
+    """
+    dim = len(error_cov)
+    size = data.coefficients.size + dim * (dim // 2 + 1 if factors is None else factors + 1)
+    if size > _MOST_CHECKED:
+        return False
+    most = _MOST_WORK / (dim * (dim**3 + size**2) + 1e4)
+    return bool(_culprits(_GenericErrors(data, error_cov, factors), 2 * size // dim, most).any())
+
+
+def _culprits(point: "_GenericPoint", count: int, most: float) -> Array:
+    """Flags, or one that is false if there are none, or if `most` cases at once do not decide.
+
+    A few cases usually show that all is identified. If they do not, only those are added whose
+    distribution changes along what is left of the null space, which finds the rarest level.
+    """
     waiting = suspects = point.distinct_cases()
-    triangle, count = np.zeros((point.size, point.size)), _FIRST_CASES
-    while True:
+    triangle, nothing = np.zeros((point.size, point.size)), np.zeros(1, bool)
+    while min(count, len(suspects)) <= most:
         for cases in point.chunks(suspects[:count], point.size):
             rows = np.vstack([triangle, point.jacobian(cases)])
             triangle = np.asarray(np.linalg.qr(rows, mode="r"))
@@ -78,10 +97,11 @@ def unidentified(
             return nothing
         waiting, count = waiting[~np.isin(waiting, suspects[:count])], 4 * count
         direction = point.rng.standard_normal(len(null)) @ null
-        changed = [x[point.changes(x, direction)] for x in point.chunks(waiting, len(random.at))]
+        changed = [x[point.changes(x, direction)] for x in point.chunks(waiting, len(point.at))]
         if not sum(map(len, changed)):
             return found
         suspects = np.concatenate(changed)
+    return nothing
 
 
 class _GenericPoint:
@@ -192,6 +212,42 @@ class _GenericPoint:
         pairs = (moves > _STILL) & ~found[left] & ~found[right]
         found[left[pairs]] = found[right[pairs]] = True
         return found
+
+
+class _GenericErrors(_GenericPoint):
+    """β, and the directions in which Ω can move within its structure."""
+
+    def __init__(self, data: ChoiceData, error_cov: Array, factors: int | None) -> None:
+        none = np.zeros(0, int)
+        super().__init__(data, RandomTerms(none, none, np.zeros(0)), error_cov, True)
+        self.axes = np.eye(self.size - self.layout.size if factors is None else 0)
+        if factors is not None:
+            self.error_cov, self.axes = self._structure(len(error_cov), factors)
+        self.size = self.layout.size + len(self.axes)
+
+    def _structure(self, dim: int, factors: int) -> tuple[Array, Array]:
+        """Ω, and orthonormal rows of changes in its free entries."""
+        own = np.vstack([np.eye(dim), np.ones(dim)])
+        loadings = self.rng.normal(0, 0.5, (factors, dim))
+        cov = own.T * self.rng.uniform(0.3, 1.0, dim + 1) @ own + loadings.T @ loadings
+        first = np.vstack([own, np.tile(np.eye(dim), (factors, 1))])
+        second = np.vstack([own, np.repeat(loadings, dim, axis=0)])
+        left, right = self.error_entries
+        moves = first[:, left] * second[:, right] + first[:, right] * second[:, left]
+        moves -= np.outer(2 * first[:, 0] * second[:, 0] / cov[0, 0], cov[left, right])
+        _, sizes, axes = np.linalg.svd(moves, full_matrices=False)
+        return cov, axes[sizes > _NULL]
+
+    def jacobian(self, cases: Array) -> Array:
+        by_beta, by_entry = np.split(super().jacobian(cases), [self.layout.size], axis=1)
+        return np.hstack([by_beta, by_entry @ self.axes.T])
+
+    def changes(self, cases: Array, direction: Array) -> Array:
+        beta, errors = np.split(direction, [self.layout.size])
+        return super().changes(cases, np.append(beta, errors @ self.axes))
+
+    def culprits(self, null: Array) -> Array:
+        return np.linalg.norm(null[:, self.layout.size :], axis=0) > _STILL
 
 
 def _typical_sizes(data: ChoiceData) -> tuple[Array, Array, Array]:

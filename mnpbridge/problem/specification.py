@@ -115,6 +115,8 @@ class Specification:
         self._require_unique_maximum()
         if self.estimates_cov and self.factors is None:
             self._require_all_pairs()
+        if self.estimates_cov and not self.data.coefficients.random:
+            self._require_identified_errors()
         if self._random_fault:
             raise DataError(f"The likelihood has no unique maximum. {self._random_fault}")
         basis = default_basis(self.data).rotated_for(self.data)
@@ -150,6 +152,14 @@ class Specification:
                 f"{listing([(classes[j], classes[k]) for j, k in apart])} are never on offer "
                 "together, so nothing measures their covariance. Use method='mcmc', or a known "
                 "error_cov."
+            )
+
+    def _require_identified_errors(self) -> None:
+        if identification.leaves_errors_open(self.data, self.error_cov, self.factors):
+            raise DataError(
+                "The likelihood has no unique maximum. The cases are too much alike to tell the "
+                "errors' covariance from the coefficients, so it is flat there. Use "
+                "method='mcmc', or a simpler error_cov."
             )
 
     def log_likelihoods(self, beta: Array, error_covs: Array, effort: batch.Effort) -> Array:
