@@ -36,15 +36,18 @@ def structure(estimates: Estimates) -> str:
     if not spec.estimates_cov:
         is_identity = np.array_equal(spec.error_cov, independent(len(spec.error_cov)))
         return "independent" if is_identity else "known"
-    if not isinstance(cloud := estimates.summary_cloud, FactorCloud):
+    if not has_factors(estimates):
         return "estimated"
-    factors = cloud.parts.shape[2] - 1
+    factors = len(_parts(estimates)[1]) - 1
     return {0: "diagonal", 1: "1 factor"}.get(factors, f"{factors} factors")
 
 
 def has_factors(estimates: Estimates) -> bool:
     """Whether the errors were estimated as independent parts plus factors, of which maybe none."""
-    return estimates.spec.estimates_cov and isinstance(estimates.summary_cloud, FactorCloud)
+    spec = estimates.spec
+    return spec.estimates_cov and (
+        spec.factors == 0 or isinstance(estimates.summary_cloud, FactorCloud)
+    )
 
 
 def frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
@@ -207,9 +210,14 @@ def _off_median(sd: Array) -> Array:
 def _parts(estimates: Estimates) -> tuple[Array, list[str]]:
     """(S, L, 1 + k) with the classes in the user's order, and the names along the last axis."""
     layout, cloud = estimates.spec.data.coefficients, estimates.summary_cloud
-    assert isinstance(cloud, FactorCloud)
-    terms = ["sd", *(f"loading{factor}" for factor in range(1, cloud.parts.shape[2]))]
-    return cloud.parts[:, np.argsort([*layout.others, layout.base])], terms
+    if isinstance(cloud, FactorCloud):
+        parts = cloud.parts
+    else:  # Beside random coefficients. A diagonal Σ has the base's variance in all of Ω.
+        shared = cloud.error_covs[:, 0, 1:2]
+        own = np.einsum("sjj->sj", cloud.error_covs)[:, : len(layout.others)] - shared
+        parts = np.sqrt(np.maximum(np.hstack([own, shared]), 0.0))[:, :, None]
+    terms = ["sd", *(f"loading{factor}" for factor in range(1, parts.shape[2]))]
+    return parts[:, np.argsort([*layout.others, layout.base])], terms
 
 
 def _names(estimates: Estimates) -> list[str]:
