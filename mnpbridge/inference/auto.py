@@ -9,7 +9,7 @@ from dataclasses import replace
 from mnpbridge.backends import RBackend
 from mnpbridge.backends.r import MOST_CONSTRAINTS
 from mnpbridge.core.checks import MIN_DRAWS
-from mnpbridge.inference import ep, exact, mcmc, pfm
+from mnpbridge.inference import ep, exact, known_cov, mcmc, pfm
 from mnpbridge.inference.ep.skewed import SkewedEP
 from mnpbridge.inference.mcmc import few_cases
 from mnpbridge.inference.run import Run, because
@@ -37,13 +37,18 @@ def as_if_large() -> Iterator[None]:
 
 
 def fit(problem: Problem, run: Run) -> Posterior:
-    """Exact draws if they are cheap; else EP, skewed if need be; else MCMC where EP fails."""
+    """Exact draws if they are cheap; else EP, skewed if need be; else MCMC where EP fails.
+
+    Laplace comes before an EP that would be slow.
+    """
     if isinstance(run.backend, RBackend):
         return (exact if problem.constraints <= MOST_CONSTRAINTS else pfm).fit(problem, run)
     # The method does not change with the number of draws that are asked for.
     plan = exact.cheapest(problem, _DEFAULT_DRAWS, _EXACT_SECONDS, skips_hopeless=True)
     if plan.forecast.seconds(_DEFAULT_DRAWS) <= _EXACT_SECONDS and not _is_large.get():
         return because(plan.fit(run, math.inf), "exact draws are affordable")
+    if plain := known_cov.plain_laplace(problem):
+        return because(plain, "EP would be slow, and the posterior is all but Gaussian")
     found, gaussian, verdict = ep.checked(problem)
     if found.converged and verdict.is_gaussian:
         return because(found, "exact draws would be slow, and EP passes its own check")

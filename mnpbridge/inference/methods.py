@@ -7,7 +7,7 @@ from typing import Any
 from mnpbridge.backends import Backend, RBackend
 from mnpbridge.core import checks
 from mnpbridge.core.errors import UnknownOptionError, listing
-from mnpbridge.inference import auto, ep, estimated_cov, exact, laplace, mcmc, mixed, mle, pfm
+from mnpbridge.inference import auto, ep, estimated_cov, exact, known_cov, laplace, mcmc, mixed, pfm
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.problem.specification import Specification
 
@@ -20,7 +20,7 @@ KNOWN_COV: dict[str, Method] = {
     "ep": ep.fit,
     "laplace": laplace.fit,
     "mcmc": mcmc.fit,
-    "mle": mle.fit,
+    "mle": known_cov.fit_mle,
 }
 ESTIMATED_COV: dict[str, Method] = {
     "auto": estimated_cov.fit_auto,

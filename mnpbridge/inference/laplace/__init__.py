@@ -15,8 +15,8 @@ from mnpbridge.posteriors.base import Posterior
 from mnpbridge.problem.dual import Problem
 
 MAXITER = 500
-# Of maximum likelihood, in standard errors. The simulators have single precision.
-_TOL = 0.003
+#: In standard errors. The simulators have single precision.
+MLE_TOL = 0.003
 
 
 def fit(problem: Problem, run: Run, *, maxiter: int = MAXITER) -> Posterior:
@@ -31,7 +31,7 @@ def fit_joint(problem: Problem, run: Run, *, maxiter: int = MAXITER) -> Posterio
 
 def fit_mle(problem: Problem, space: Space, tol: float | None, maxiter: int) -> Posterior:
     """Maximum likelihood by the same search."""
-    tol = checks.positive_number("tol", _TOL if tol is None else tol)
+    tol = checks.positive_number("tol", MLE_TOL if tol is None else tol)
     maxiter = checks.whole_number("maxiter", maxiter)
     mle.require_overlap(problem)
     with progress.bar("Maximum likelihood") as advance:
