@@ -60,7 +60,7 @@ def test_a_weight_repeats_a_case_within_its_person(method):
     assert_allclose(weighted.fit(method).cov_params(), repeated.fit(method).cov_params(), 1e-4)
 
 
-@pytest.mark.parametrize("method", ["ep", "mle"])
+@pytest.mark.parametrize("method", ["ep", "laplace", "mle"])
 def test_copies_of_a_persons_case_add_nothing_to_any_result(method, tmp_path):
     long = simulate.offers(1500).assign(w=9)
     once = simulate.from_long(long).fit(method, seed=0)
@@ -78,12 +78,44 @@ def test_copies_of_a_persons_case_add_nothing_to_any_result(method, tmp_path):
     assert "clustered" in results.summary().as_text()
 
 
+@pytest.mark.parametrize("error_cov", ["diagonal", "full"])
+def test_the_default_fit_of_a_covariance_is_clustered_like_its_maximum(error_cov):
+    long = simulate.structured(5000, 3).assign(w=lambda x: x["id"] % 3 + 1)
+    options = {"error_cov": error_cov, "panel": "id", "freq_weights": "w"}
+    model = simulate.from_long(long, "chosen ~ price + time", **options)
+    automatic = model.fit()
+    found, expected, plain = (
+        np.append(each.bse, each.error_cov_frame()["sd"])
+        for each in (automatic, model.fit("mle"), model.fit(cov_type="nonrobust"))
+    )
+    assert (automatic.method, automatic.diagnostics["cov_type"]) == ("laplace", "clustered")
+    assert_allclose(found, expected, rtol=0.03)
+    assert (found > 1.4 * plain).all()
+
+
+def test_a_covariance_that_the_data_leave_open_keeps_its_prior_spread():
+    """Only the first two alternatives are ever on offer together."""
+    long = simulate.structured(300, 3)
+    pairs = long[long["mode"] != "c"].loc[lambda x: x.groupby("id")["chosen"].transform("any")]
+    long = pd.concat([pairs, long[long["chosen"] & (long["mode"] == "c")]])
+    with silenced(mnp.AccuracyWarning, mnp.DataWarning):
+        model = simulate.from_long(long, "chosen ~ price | 0", error_cov="diagonal", panel="id")
+        found, plain = (model.fit("laplace", cov_type=x) for x in ("robust", "nonrobust"))
+    assert_allclose(found.error_cov_frame()["sd"], plain.error_cov_frame()["sd"], rtol=0.25)
+
+
+def test_a_default_fit_that_needs_mcmc_says_that_it_is_not_clustered():
+    model = simulate.from_long(LONG[:120], error_cov="diagonal", panel="who")
+    with pytest.warns(mnp.AccuracyWarning, match="as independent.*'laplace' or 'mle'"):
+        assert model.fit(seed=0, draws=2000).method == "mcmc"
+
+
 def test_a_tight_prior_keeps_its_covariance():
     model = simulate.from_long(LONG, panel="who", prior=mnp.Prior(scale=0.001))
     assert_allclose(model.fit().bse, model.fit("ep", cov_type="nonrobust").bse, rtol=0.01)
 
 
-@pytest.mark.parametrize("method", ["auto", "ep", "mle"])
+@pytest.mark.parametrize("method", ["auto", "ep", "laplace", "mle"])
 def test_it_can_be_declined(method):
     declined = simulate.from_long(LONG, panel="who").fit(method, cov_type="nonrobust", seed=0)
     pd.testing.assert_series_equal(declined.bse, simulate.from_long(LONG).fit(method, seed=0).bse)
