@@ -137,7 +137,7 @@ def _our_chains(name: str) -> Work:
     model, seeds = _full_model(name), itertools.count()
 
     def work() -> dict[str, np.ndarray]:
-        cloud = model.fit(seed=next(seeds))._estimates.summary_cloud
+        cloud = model.fit("mcmc", seed=next(seeds))._estimates.summary_cloud
         columns, rows = np.triu_indices(cloud.error_covs.shape[1])
         return {"beta": cloud.beta, "lower": cloud.error_covs[:, rows, columns]}
 
