@@ -25,11 +25,15 @@ def objects():
         "chosen ~ price", simulate.offers(150), "id", "mode", error_cov="full"
     )
     prior = mnp.Prior(mean=0.1, scale=2.0)
+    diagonal = simulate.from_long(simulate.offers(150), "chosen ~ price", error_cov="diagonal")
     ep, wide = own.fit("ep"), found["wide results"]
     return found | {
         "formula results by EP": ep,
         "formula results by MCMC": own.fit("mcmc", draws=200, seed=0),
         "long results by mle": joint.fit("mle"),
+        "long results with unequal variances": diagonal.fit("laplace", seed=0),
+        "unfitted factors": simulate.from_long(saved.MARKET[:200], error_cov=mnp.Factors(1)),
+        "structure": mnp.Factors(2),
         "classifier": MNProbitClassifier(prior=prior).fit(X, saved.CASES["y"].to_numpy(str)),
         "effects": wide.get_margeff(),
         "prediction": wide.get_prediction(saved.NEW["wide"]),
@@ -62,6 +66,8 @@ def answers(name, item):
         "summary": lambda: [item.as_text()],
         "sun": lambda: [item.mean().tolist()],
         "public names": lambda: [float(all(x is getattr(mnp, x.__name__) for x in item))],
+        "unfitted factors": lambda: [item.nobs, item._spec.factors],
+        "structure": lambda: [repr(item)],
         "backend": lambda: [repr(item)],
     }[name]()
 

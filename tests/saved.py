@@ -11,6 +11,7 @@ from mnpbridge.storage import archive
 
 FOLDER = Path(__file__).parent / "saved"
 CASES, LONG = simulate.cases(60), simulate.thinned(simulate.offers(60))
+MARKET = simulate.structured(400, 5, 1)
 NEW = {
     "arrays": CASES[["x", "z"]].tail(4),
     "formula": CASES.tail(4),
@@ -27,7 +28,7 @@ def fits():
     return {
         "arrays": mnp.MNProbit(CASES["y"], CASES[["x", "z"]]).fit("exact", **options),
         "formula": splines.fit("pfm", **options),
-        "long": full.fit(**options).rescale("car", 1),
+        "long": full.fit("mcmc", **options).rescale("car", 1),
         "wide": wide.fit("mle", **options),
     }
 
@@ -40,6 +41,34 @@ def mixed_fits():
     clustered = mnp.MNProbit.from_long("chosen ~ price", data, "id", "mode", panel="person")
     found = {method: model.fit(method, seed=0, draws=400) for method in ("laplace", "mcmc", "mle")}
     return found | {"clustered": clustered.fit()}
+
+
+def structured_fits():
+    """From version 3 on."""
+
+    def fit(method, error_cov, data=MARKET, **options):
+        model = simulate.from_long(data, "chosen ~ price + time", error_cov=error_cov, **options)
+        return model.fit(method, seed=0, draws=200)
+
+    persons, three = simulate.panel(40, 6), simulate.structured(400, 3)
+    return {
+        "known-laplace": fit("laplace", None),
+        "full-laplace": fit("laplace", "full", three),
+        "factor-laplace": fit("laplace", mnp.Factors(1), base="c").rescale("a", 1),
+        "factor-mcmc": fit("mcmc", mnp.Factors(1), MARKET[:300]),
+        "factor-mle": fit("mle", mnp.Factors(1)),
+        "diagonal-clustered": fit("laplace", "diagonal", three, panel=three["id"] % 50),
+        "diagonal-random": fit("laplace", "diagonal", persons, panel="person", random="price"),
+    }
+
+
+def structured_answers(name, results):
+    new = NEW["long"] if "random" in name else MARKET[MARKET["mode"].isin(results.model.classes)]
+    found = [results.summary_frame(), results.error_cov, results.predict(new.query("id == 156"))]
+    found += [results.sample(2, seed=0)]
+    if name.startswith(("factor", "diagonal")):
+        found += [results.error_factor_frame()]
+    return [np.nan_to_num(each).ravel().tolist() for each in found]
 
 
 def mixed_answers(results):
@@ -72,3 +101,9 @@ if __name__ == "__main__":
         if not path.exists():
             results.save(path)
             path.with_suffix(".json").write_text(json.dumps(mixed_answers(results)) + "\n")
+    for name, results in structured_fits().items():
+        path = FOLDER / f"v{archive.VERSION}-{name}.mnp"
+        if not path.exists():
+            results.save(path)
+            found = structured_answers(name, results)
+            path.with_suffix(".json").write_text(json.dumps(found) + "\n")

@@ -14,9 +14,10 @@ from numpy.testing import assert_allclose
 from references import ignoring
 
 import mnpbridge as mnp
+from mnpbridge.storage import archive
 
 
-@pytest.mark.parametrize("writer", ["350e7bf", "format-1", "format-2"])
+@pytest.mark.parametrize("writer", ["350e7bf", "format-1", "format-2", "format-3"])
 def test_old_pickles_open_whole(writer):
     found = pickle.loads((saved.FOLDER / f"{writer}.pickle").read_bytes())
     expected = json.loads((saved.FOLDER / f"{writer}.json").read_text())
@@ -84,4 +85,4 @@ def test_predictions_share_the_data_of_their_fit():
 def test_a_pickle_of_a_newer_format_is_refused():
     rebuild, (kind, saved), _ = mnp.MNProbit.from_formula("y ~ x", simulate.cases(60)).__reduce__()
     with pytest.raises(mnp.DataError, match="Upgrade mnpbridge"):
-        rebuild(kind, saved | {"version": 3})
+        rebuild(kind, saved | {"version": archive.VERSION + 1})

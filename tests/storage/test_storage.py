@@ -14,7 +14,9 @@ from pandas.testing import assert_frame_equal
 from references import ignoring
 
 import mnpbridge as mnp
+from mnpbridge.inference.laplace.posteriors import WithErrors
 from mnpbridge.inference.mixed.posteriors import Mixed
+from mnpbridge.inference.point_posteriors import OfPoints, PointChains, PointLaplace, PointMaximum
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.gaussian import Gaussian
 from mnpbridge.storage import archive, document
@@ -49,16 +51,40 @@ print(json.dumps(found))
     ]
 
 
+def test_estimated_structures_come_back_identical(tmp_path):
+    with ignoring(UserWarning):
+        fits = saved.structured_fits()
+    for name, results in fits.items():
+        results.save(tmp_path / name)
+        expected = saved.structured_answers(name, results), results.summary().as_text()
+        for other in (mnp.load(tmp_path / name), pickle.loads(pickle.dumps(results))):
+            assert (saved.structured_answers(name, other), other.summary().as_text()) == expected
+            assert other.model._spec.factors == results.model._spec.factors
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["known-laplace", "full-laplace", "diagonal-clustered", "diagonal-random"]
+    + [f"factor-{method}" for method in ("laplace", "mcmc", "mle")],
+)
+def test_files_of_estimated_structures_open_whole(name):
+    path = saved.FOLDER / f"v3-{name}.mnp"
+    expected = json.loads(path.with_suffix(".json").read_text())
+    for found, before in zip(saved.structured_answers(name, mnp.load(path)), expected, strict=True):
+        assert_allclose(found, before, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["laplace", "mcmc", "mle", "clustered"])
-def test_files_of_panels_open_whole(name):
-    path = saved.FOLDER / f"v2-panel-{name}.mnp"
+def test_files_of_panels_open_whole(name, version):
+    path = saved.FOLDER / f"v{version}-panel-{name}.mnp"
     expected = json.loads(path.with_suffix(".json").read_text())
     for found, before in zip(saved.mixed_answers(mnp.load(path)), expected, strict=True):
         # The persons' coefficients are simulated afresh.
         assert_allclose(found, before, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("layout", saved.NEW)
 def test_files_of_every_version_open(layout, version):
     results = mnp.load(saved.FOLDER / f"v{version}-{layout}.mnp")
@@ -120,8 +146,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path, results):
         with pytest.raises(mnp.DataError, match="truncated, damaged or not a saved fit"):
             mnp.load(other)
     with zipfile.ZipFile(other, "w") as file:
-        file.writestr("fit.json", json.dumps({"format": "mnpbridge.results", "version": 3}))
-    with pytest.raises(mnp.DataError, match="format version 3.*Upgrade"):
+        file.writestr("fit.json", json.dumps({"format": "mnpbridge.results", "version": 4}))
+    with pytest.raises(mnp.DataError, match="format version 4.*Upgrade"):
         mnp.load(other)
 
 
@@ -142,8 +168,9 @@ def test_every_member_of_every_posterior_is_saved(tmp_path, results):
     def kinds(parent):
         return [parent, *(kind for child in parent.__subclasses__() for kind in kinds(child))]
 
-    # Two classes are only the parents of others.
-    assert set(kinds(Posterior)) - {Posterior, Gaussian, Mixed} == set(document.KINDS.values())
+    parents = {Posterior, Gaussian, Mixed, WithErrors, OfPoints}
+    parents |= {PointChains, PointLaplace, PointMaximum}
+    assert set(kinds(Posterior)) - parents == set(document.KINDS.values())
     members = set(type(results._estimates.posterior).__dataclass_fields__)
     results.save(tmp_path / "fit")
     written = archive.read(tmp_path / "fit")["posterior"]
