@@ -15,7 +15,7 @@ from mnpbridge.problem.dual import Problem
 # Forecasts on one core: the passes of EP with its check, and what they must take to count as slow.
 _EP_PASSES, _SLOW_SECONDS = 8, 5.0
 # Laplace's own check allows 0.1 SD. For `fit()` the posterior must be as plain as EP's check asks:
-# a sharpness s bounds the skewness in any direction by about √s.
+# with a sharpness s, the skewness in any direction is at most of the order of √s.
 _MOST_SHARPNESS, _MOST_SECOND_ORDER, _MOST_NOISE = 0.01, 0.005, 0.02
 # Of maximum likelihood: Newton's passes, and the simulated ones for each coefficient and besides.
 _NEWTON_PASSES, _PASSES_EACH, _PASSES_BESIDES, _DRAWS = 6, 2, 60, 8
