@@ -23,7 +23,20 @@ SAMPLERS = {
     "mcmc, panel, full covariance": {
         "method": "mcmc", "chains": 1, "draws": 39, "thin": 8, "warmup": 120,
     },
+    "mcmc, diagonal covariance": {"method": "mcmc", "chains": 1, "draws": 39, "thin": 8},
+    "mcmc, panel, diagonal covariance": {
+        "method": "mcmc", "chains": 1, "draws": 39, "thin": 8, "warmup": 120,
+    },
+    "mcmc, 1 factor, L = 5": {"method": "mcmc", "chains": 1, "draws": 39, "thin": 8},
+    "mcmc, 2 factors, L = 6": {"method": "mcmc", "chains": 1, "draws": 39, "thin": 8},
 }  # fmt: skip
+#: The number of common factors of the samplers whose errors have a structure.
+FACTORS = {
+    "mcmc, diagonal covariance": 0,
+    "mcmc, panel, diagonal covariance": 0,
+    "mcmc, 1 factor, L = 5": 1,
+    "mcmc, 2 factors, L = 6": 2,
+}
 _BINS, _PERSONS = 10, 6
 
 
@@ -42,11 +55,19 @@ def p_value(sampler: str, repeats: int, classes: int = 3, seed: int = 0) -> floa
 
 
 def _ranks(sampler: str, classes: int, rng: np.random.Generator) -> np.ndarray:
-    is_full, others = "full" in sampler, classes - 1
+    is_full, factors = "full" in sampler, FACTORS.get(sampler)
+    classes = 4 + factors if factors else classes  # The fewest that have room for them.
+    others, error_cov = classes - 1, "full" if factors is None else mnp.Factors(factors)
+    is_estimated = is_full or factors is not None
     cases, width = (4, 3 * classes) if "wide" in sampler else (20, 1)
     omega = scale = np.eye(others) + 1
     if is_full:
         omega = stats.invwishart.rvs(classes, scale, random_state=rng)
+    elif factors is not None:
+        logs = rng.normal(0, 0.5, classes)
+        root = np.hstack([np.diag(np.exp(logs - logs.mean())), rng.normal(size=(classes, factors))])
+        omega = (root[1:] - root[0]) @ (root[1:] - root[0]).T
+    if is_estimated:
         omega *= others / np.trace(np.linalg.solve(scale, omega))
     beta, x = rng.normal(size=others + width), rng.normal(size=(cases, classes, width))
     utility = x @ beta[others:]
@@ -62,8 +83,7 @@ def _ranks(sampler: str, classes: int, rng: np.random.Generator) -> np.ndarray:
     data = pd.DataFrame(x.reshape(-1, width)).add_prefix("x")
     data["case"], data["alt"] = np.divmod(np.arange(len(data)), classes)
     data["y"] = (utility == utility.max(axis=1, keepdims=True)).ravel()
-    error_cov = "full" if is_full else None
-    options |= {"prior": 1, "error_cov": error_cov}
+    options |= {"prior": 1, "error_cov": error_cov if is_estimated else None}
     model = mnp.MNProbit.from_long("y ~ .", data, "case", "alt", **options)
     cloud = model.fit(seed=rng, **SAMPLERS[sampler])._estimates.summary_cloud
     ranks = (cloud.beta < beta).sum(axis=0)
@@ -72,7 +92,7 @@ def _ranks(sampler: str, classes: int, rng: np.random.Generator) -> np.ndarray:
         sds = np.sqrt(np.einsum("sjj->sj", covs))
         pairs = (covs / (sds[:, :, None] * sds[:, None, :]) < corr).sum(axis=0)
         ranks = np.array([*ranks, *(sds < sd).sum(axis=0), *pairs[np.tril_indices(others, -1)]])
-    if not is_full:
+    if not is_estimated:
         return ranks
     error_covs = cloud.error_covs[:, :others, :others]
     entries = (error_covs < omega).sum(axis=0)[np.tril_indices(others)]

@@ -20,8 +20,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import mnpbridge as mnp
 from benchmarks import calibration
 
+# `make bench ONLY=calibration` runs these too, and all with more repeats.
+SLOW = [*calibration.FACTORS, "mcmc, panel, full covariance"]
 
-@pytest.mark.parametrize("sampler", calibration.SAMPLERS)
+
+@pytest.mark.parametrize("sampler", [name for name in calibration.SAMPLERS if name not in SLOW])
 def test_simulation_based_calibration(sampler):
     assert calibration.p_value(sampler, 250) > 0.005
 
