@@ -243,4 +243,17 @@ def run(only: str = "") -> bool:
             [work, peer, duration(ours.seconds), duration(theirs.seconds), shown, memory, agreement]
         )
         agreed &= agrees
-    return agreed
+    return (only not in "False alarms of validate" or _raises_no_alarm()) and agreed
+
+
+def _raises_no_alarm(seeds: int = 50) -> bool:
+    """Correct code must pass `validate` whatever the seed."""
+    y, x = simulated(12, 2, 3)
+    model, backend = mnp.MNProbit(y, x, prior=2), mnp.RBackend(moments="tmvtnorm", sampler="gibbs")
+    try:
+        failed = sum(not mnp.validate(model, backend, seed).passed for seed in range(seeds))
+    except mnp.BackendUnavailableError as reason:
+        print(f"\nFalse alarms of validate: not run: {reason}")
+        return True
+    print(f"\nFalse alarms of validate: {failed} of {seeds} seeds")
+    return not failed

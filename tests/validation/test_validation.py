@@ -30,9 +30,10 @@ def text_of(report):
 
 
 @live
-def test_correct_code_passes_for_50_seeds():
+def test_correct_code_passes_for_several_seeds():
+    """`make bench ONLY=peers` runs fifty."""
     small = tiny(12)
-    assert [seed for seed in range(50) if not mnp.validate(small, BACKEND, seed).passed] == []
+    assert [seed for seed in range(8) if not mnp.validate(small, BACKEND, seed).passed] == []
 
 
 @live

@@ -30,11 +30,10 @@ def test_mcmc(name):
 def test_estimated_covariance():
     model = from_long(error_cov="full")
     results, other = (
-        model.fit(seed=0, draws=10_000),
-        from_long(error_cov="full", base="train").fit(seed=0, draws=10_000),
+        model.fit("mcmc", seed=0, draws=10_000),
+        from_long(error_cov="full", base="train").fit("mcmc", seed=0, draws=10_000),
     )
     text = results.summary().as_text()
-    assert results.method == "mcmc"
     assert "corr(car, train)" in text and "normalised by" in text
     assert np.trace(np.linalg.solve(np.eye(2) + 1, results.error_cov)) == pytest.approx(2)
     assert_allclose(other.predict(), results.predict(), atol=0.006)
@@ -52,7 +51,8 @@ def test_estimated_covariance():
 
 def test_detergent_with_a_full_covariance():
     data = references.dataset("detergent.csv")
-    results = mnp.MNProbit.from_wide("choice ~ Price", data, sep="", error_cov="full").fit(seed=0)
+    model = mnp.MNProbit.from_wide("choice ~ Price", data, sep="", error_cov="full")
+    results = model.fit("mcmc", seed=0, chains=2, draws=1400)
     price = results.rescale("EraPlus", 1).summary_frame().loc[("(all)", "Price")]
     assert results.diagnostics["rhat_max"] < 1.05
     assert abs(price["mean"] + 81) < 1.5 * 8
