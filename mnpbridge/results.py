@@ -17,6 +17,7 @@ from mnpbridge.data.columns import plain_label
 from mnpbridge.derived import comparison, effects, individuals, prediction, wtp
 from mnpbridge.derived.effects import curves
 from mnpbridge.display import error_covariance, plots, random_coefficients, summary, tables, traces
+from mnpbridge.inference.laplace import at_estimate
 from mnpbridge.inference.mixed.likelihood import log_likelihood
 from mnpbridge.inference.mle.posterior import MaximumLikelihood
 from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
@@ -133,6 +134,9 @@ class MNProbitResults(tables.Displayable):
         if isinstance(estimates, MixedEstimates):
             there = estimates.spec.at(estimates.mean, estimates.error_cov)
             return log_likelihood(there.panel, estimates.random_cov)
+        if at_estimate.is_simulated(estimates.posterior):
+            cloud = estimates.summary_cloud if estimates.spec.estimates_cov else None
+            return at_estimate.log_likelihood(estimates.posterior, estimates.error_cov, cloud)
         return estimates.spec.log_likelihood(estimates.mean, estimates.error_cov)
 
     @property
@@ -279,8 +283,8 @@ class MNProbitResults(tables.Displayable):
         return self._criteria.loo()
 
     @cached_property
-    def _criteria(self) -> comparison.Criteria:
-        return comparison.Criteria(self._estimates)
+    def _criteria(self) -> comparison.Criteria | comparison.BridgedCriteria:
+        return comparison.criteria(self._estimates)
 
     @property
     def error_cov(self) -> pd.DataFrame:
@@ -293,7 +297,10 @@ class MNProbitResults(tables.Displayable):
     def error_cov_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The variances, covariances and correlations of an estimated Ω, like `summary_frame`."""
         if not self._estimates.spec.estimates_cov:
-            raise ValueError("The covariance was not estimated. Fit with error_cov='full'.")
+            raise ValueError(
+                "The covariance was not estimated. Fit with error_cov='full', 'diagonal' or "
+                "Factors(k)."
+            )
         return error_covariance.frame(self._estimates, alpha)
 
     @serial_blas()

@@ -8,13 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mnpbridge.core import progress
 from mnpbridge.core.errors import AccuracyWarning, DataError, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.persons import Persons
 from mnpbridge.display import tables
 from mnpbridge.inference import by_person, ep, evidence
 from mnpbridge.inference.ep import leave_one_out, self_check
+from mnpbridge.inference.laplace import guesses, left_out
+from mnpbridge.inference.laplace.ladder import Ladder
+from mnpbridge.inference.laplace.posteriors import Laplace
 from mnpbridge.inference.mixed.posteriors import Mixed
+from mnpbridge.orthant import batch
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.threads.parallel import serial_blas
 
@@ -25,6 +30,8 @@ _EVIDENCE_ERROR = 0.15
 # Standard errors that are worth a warning: of a simulated evidence, and of one person's elpd.
 _ROUGH_EVIDENCE, _ROUGH_LOO = 0.3, 0.25
 _FEW_DRAWS = 0.02
+# After 'laplace' with a known Ω, EP serves while one of its passes is forecast to take this long.
+_EP_PASS_SECONDS = 0.3
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,19 +61,24 @@ class LeaveOneOut(tables.Displayable):
         return tables.Report("Leave-One-Out Prediction", header, [], notes)
 
 
+def criteria(estimates: Estimates) -> "Criteria | BridgedCriteria":
+    """Of the class that suits the fit."""
+    spec, posterior = estimates.spec, estimates.posterior
+    if not posterior.is_bayesian:
+        raise ValueError(
+            "The evidence and loo() need a prior, which 'mle' ignores. Use aic or bic."
+        )
+    if isinstance(posterior, Mixed):
+        return Criteria(estimates)
+    ep_seconds = len(spec.problem) * batch.seconds_each(spec.problem.dim)
+    is_large = isinstance(posterior, Laplace) and ep_seconds > _EP_PASS_SECONDS
+    return (BridgedCriteria if spec.estimates_cov or is_large else Criteria)(estimates)
+
+
 class Criteria:
     """Both criteria of one fit, from the fit itself where it has them, and else from EP."""
 
     def __init__(self, estimates: Estimates) -> None:
-        if not estimates.posterior.is_bayesian:
-            raise ValueError(
-                "The evidence and loo() need a prior, which 'mle' ignores. Use aic or bic."
-            )
-        if estimates.spec.estimates_cov and not isinstance(estimates.posterior, Mixed):
-            raise NotImplementedError(
-                "The evidence and loo() are not available with error_cov='full'. Use "
-                "arviz.loo(results.to_arviz(log_likelihood=True)), or the aic of method='mle'."
-            )
         self._spec, self._posterior = estimates.spec, estimates.posterior
 
     @cached_property
@@ -76,8 +88,7 @@ class Criteria:
         source = self._posterior
         if isinstance(source, Mixed):
             value, error = self._weighed[:2]
-            if error > _ROUGH_EVIDENCE:
-                warn(f"log_evidence has a simulation error of about {error:.1g}.", AccuracyWarning)
+            _warn_if_rough(error)
             return value, f"importance sampling, standard error {error:.2f}"
         if source.log_evidence is None:
             source = ep.approximate(self._spec.problem)
@@ -136,16 +147,79 @@ class Criteria:
         return LeaveOneOut(pointwise, data.weights.copy(), method)
 
 
+class BridgedCriteria:
+    """Both criteria from draws of the posterior: for an estimated Ω, and where EP would be slow."""
+
+    def __init__(self, estimates: Estimates) -> None:
+        self._spec, self._posterior = estimates.spec, estimates.posterior
+        self._weighed: dict[bytes, left_out.LeftOut] = {}
+
+    @cached_property
+    @serial_blas()
+    def _ladder(self) -> Ladder:
+        with progress.bar("Evidence") as advance:
+            return Ladder(guesses.of(self._posterior), advance)
+
+    @cached_property
+    def evidence(self) -> tuple[float, str]:
+        """The log evidence, and how it was computed."""
+        found = self._ladder
+        _warn_if_rough(found.error)
+        self._warn_if_partial("log_evidence may be too low")
+        return found.log_evidence, f"bridge sampling, standard error {found.error:.2f}"
+
+    @serial_blas()
+    def loo(self, persons: Persons | None = None) -> LeaveOneOut:
+        """By the model's own persons; else by these; else by case."""
+        data, ladder = self._spec.data, self._ladder
+        persons = data.persons or persons
+        codes = None if persons is None else persons.codes
+        if (key := b"" if codes is None else codes.tobytes()) not in self._weighed:
+            with progress.bar("Leave-one-out") as advance:
+                self._weighed[key] = left_out.weigh(ladder, codes, advance)
+        found, labels = self._weighed[key], data.table.index if persons is None else persons.labels
+        _warn_of_influence(labels[found.is_rough])
+        self._warn_if_partial("loo() may be off")
+        method = (
+            f"importance sampling, one {'case' if persons is None else 'person'} at a time, with a "
+            f"simulation error of {found.error:.2f}"
+        )
+        if found.refits:
+            method += f", and refits without each of the {found.refits} most influential"
+        weights = data.weights.copy() if persons is None else np.ones(len(labels))
+        return LeaveOneOut(pd.Series(found.values, labels, name="elpd", copy=True), weights, method)
+
+    def _warn_if_partial(self, consequence: str) -> None:
+        """No standard error tells of a part of the posterior that no draw has reached."""
+        if not self._posterior.converged:
+            warn(f"The fit has not converged, so {consequence}.", AccuracyWarning)
+        elif any("several modes" in doubt for doubt in self._posterior.doubts):
+            warn(
+                f"The posterior has several modes, and the draws may miss some, so {consequence}. "
+                "Use method='mcmc', or another number of factors.",
+                AccuracyWarning,
+            )
+
+
+def _warn_if_rough(error: float) -> None:
+    if not error <= _ROUGH_EVIDENCE:
+        warn(f"log_evidence has a simulation error of about {error:.1g}.", AccuracyWarning)
+
+
+def _warn_of_influence(labels: pd.Index) -> None:
+    if len(labels):
+        warn(
+            f"loo() is only rough, and may be too optimistic, for {listing(labels, 4)}: "
+            "the posterior without any one of them is another one altogether. Hold them out.",
+            AccuracyWarning,
+        )
+
+
 def _left_out(
     found: by_person.Weighed, labels: pd.Index, rows: Array | slice, weights: Array
 ) -> LeaveOneOut:
     is_rough = ((found.loo_errors > _ROUGH_LOO) | (found.loo_shares < _FEW_DRAWS))[rows]
-    if is_rough.any():
-        warn(
-            f"loo() is only rough, and may be too optimistic, for {listing(labels[is_rough], 4)}: "
-            "the posterior without any one of them is another one altogether. Hold them out.",
-            AccuracyWarning,
-        )
+    _warn_of_influence(labels[is_rough])
     pointwise = pd.Series(found.log_loo[rows], labels, name="elpd", copy=True)
     return LeaveOneOut(pointwise, weights, "importance sampling, one person at a time")
 

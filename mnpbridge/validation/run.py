@@ -44,7 +44,7 @@ def validate(
     if not isinstance(r, backends.RBackend):
         raise ValueError("validate compares Python with R: backend must be 'r' or an RBackend.")
     if model._spec.estimates_cov:
-        raise ValueError("validate needs a known error_cov: R has no side for error_cov='full'.")
+        raise ValueError("validate needs a known error_cov: R has no side for an estimated one.")
     if model._spec.data.coefficients.random:
         raise ValueError("validate cannot check random coefficients: R has no side for random=.")
     if model._spec.clusters is not None:  # R's side has the posterior, which no sandwich matches.

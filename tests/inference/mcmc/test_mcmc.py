@@ -43,8 +43,7 @@ def test_estimated_covariance():
     for method in ("exact", "pfm", "ep"):
         with pytest.raises(ValueError, match="needs a known error_cov"):
             model.fit(method)
-    with pytest.raises(NotImplementedError, match="not available with error_cov='full'"):
-        results.loo()
+    assert other.log_evidence == pytest.approx(results.log_evidence, abs=0.2)
     with pytest.warns(mnp.DataWarning, match="barely identified"):
         from_long(formula="chosen ~ 0 | income", error_cov="full")
 
