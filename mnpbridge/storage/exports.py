@@ -7,10 +7,12 @@ import numpy as np
 from mnpbridge.core import checks
 from mnpbridge.core.types import Array
 from mnpbridge.inference import by_person
+from mnpbridge.inference.laplace import at_estimate, density_ratio, guesses
 from mnpbridge.inference.mixed.posteriors import Mixed
+from mnpbridge.inference.point_posteriors import OfPoints
 from mnpbridge.orthant import batch
 from mnpbridge.posteriors.estimates import Estimates
-from mnpbridge.posteriors.parameter_cloud import Cloud
+from mnpbridge.posteriors.parameter_cloud import Cloud, FactorCloud
 from mnpbridge.r import session
 from mnpbridge.threads import parallel
 
@@ -33,6 +35,13 @@ def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:
         groups["posterior"]["error_cov"] = cloud.error_covs[:, : len(others), : len(others)]
         coords |= {"row": others, "column": others}
         dims["error_cov"] = ["row", "column"]
+    if isinstance(cloud, FactorCloud):
+        parts, coords["alternative"] = _parts(cloud, estimates), list(map(str, data.classes))
+        groups["posterior"]["error_sd"], dims["error_sd"] = parts[:, :, 0], ["alternative"]
+        if parts.shape[2] > 1:
+            groups["posterior"]["error_loading"] = parts[:, :, 1:]
+            coords["factor"] = np.arange(1, parts.shape[2])
+            dims["error_loading"] = ["alternative", "factor"]
     if random := data.coefficients.random:
         sd, corr = _tastes(cloud, len(random.at))
         names = [coords["coefficient"][at] for at in random.at]
@@ -56,14 +65,7 @@ def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:
     elif log_likelihood:
         cases = np.repeat(np.arange(len(data.weights)), data.weights.astype(int))
         checks.require_memory(3 * len(cloud) * len(cases), "The log likelihood", "Use loo().")
-
-        def evaluate(rows: slice) -> Array:
-            some = cloud.take(rows)
-            return estimates.spec.log_likelihoods(some.beta, some.error_covs, batch.AVERAGED)
-
-        parts = parallel.slices(len(cloud), 2**16 / len(cases))
-        values = np.concatenate(parallel.each(evaluate, parts))
-        groups["log_likelihood"] = {"choice": values[:, cases]}
+        groups["log_likelihood"] = {"choice": _log_likelihoods(estimates, cloud)[:, cases]}
         labels = data.table.index[cases]
         is_plain = labels.is_unique and labels.nlevels == 1
         coords["case"] = labels.to_numpy() if is_plain else np.arange(len(cases))
@@ -87,6 +89,11 @@ def to_r(estimates: Estimates) -> Any:
         labels = [layout.classes[i] for i in layout.others]
         names += [f"error_cov[{labels[j]},{labels[k]}]" for j, k in zip(rows, columns, strict=True)]
         values = np.hstack([values, cloud.error_covs[:, rows, columns]])
+    if isinstance(cloud, FactorCloud):
+        parts, factors = _parts(cloud, estimates), range(1, cloud.parts.shape[2])
+        names += [f"error_sd[{label}]" for label in layout.classes]
+        names += [f"error_loading[{label},{m}]" for m in factors for label in layout.classes]
+        values = np.hstack([values, parts.swapaxes(1, 2).reshape(len(parts), -1)])
     if random := layout.random:
         (sd, corr), own = _tastes(cloud, len(random.at)), [names[at] for at in random.at]
         rows, columns = np.nonzero(np.triu(random.groups[:, None] == random.groups, 1))
@@ -94,6 +101,29 @@ def to_r(estimates: Estimates) -> Any:
         names += [f"random_corr[{own[j]},{own[k]}]" for j, k in zip(rows, columns, strict=True)]
         values = np.hstack([values, sd, corr[:, rows, columns]])
     return session.call("as_chains", values, names, max(estimates.posterior.chains, 1))
+
+
+def _log_likelihoods(estimates: Estimates, cloud: Cloud) -> Array:
+    """(S, n), for the summary's cloud."""
+    if at_estimate.is_simulated(posterior := estimates.posterior):
+        ratio = density_ratio.of(guesses.of(posterior), lambda _: None)
+        points = (
+            posterior.typical(len(cloud)) if isinstance(posterior, OfPoints) else posterior.held
+        )
+        return np.array(list(ratio.imap(ratio.log_probs, list(points))))
+
+    def evaluate(rows: slice) -> Array:
+        some = cloud.take(rows)
+        return estimates.spec.log_likelihoods(some.beta, some.error_covs, batch.AVERAGED)
+
+    parts = parallel.slices(len(cloud), 2**16 / estimates.spec.data.weights.sum())
+    return np.concatenate(parallel.each(evaluate, parts))
+
+
+def _parts(cloud: FactorCloud, estimates: Estimates) -> Array:
+    """Own SDs and loadings, with the classes in the user's order."""
+    layout = estimates.spec.data.coefficients
+    return cloud.parts[:, np.argsort([*layout.others, layout.base])]
 
 
 def _tastes(cloud: Cloud, size: int) -> tuple[Array, Array]:
