@@ -113,6 +113,14 @@ def test_the_mirror_images_of_the_loadings_count_once(classes, factors):
         assert_evidence(results, *of_factors(data, factors, 6000).evidence(), most=0.18)
 
 
+def test_the_simulator_agrees_with_quadrature(monkeypatch):
+    results = quietly(markets.simulate("full", 4, 2000).model("full"))
+    truth = results.log_evidence, standard_error(results)
+    monkeypatch.setattr(density_ratio, "_EXACT_SECONDS", 0.0)
+    assert_evidence(simulated := doctored(results), *truth)
+    assert isinstance(simulated._criteria._ladder.ratio, density_ratio.SimulatedRatio)
+
+
 def test_weights_choice_sets_base_and_order():
     weights, offered = 1 + np.arange(40) % 2, np.ones((40, 3), bool)
     offered[::3][np.arange(14), (DATA.y[::3] + 1) % 3] = False
@@ -125,7 +133,8 @@ def test_weights_choice_sets_base_and_order():
     assert found.elpd == pytest.approx(truth.loo().sum(), abs=0.4)
 
 
-def test_by_person():
+def test_by_person(monkeypatch):
+    monkeypatch.setattr(ladder, "_DRAWS", (96, 2000))
     persons = np.arange(40) // 2
     panel = quietly(DATA.model("diagonal", DATA.table.assign(id=persons.repeat(3)), panel="id"))
     assert_evidence(panel, *reference("diagonal").evidence())

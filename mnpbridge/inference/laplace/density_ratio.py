@@ -29,6 +29,8 @@ Result = TypeVar("Result")
 # Of the anchored gradient: the most noise, in SDs, and the most that it may add to the evidence.
 _MOST_TILT, _TILT_BIAS = 0.05, 0.15
 _CHEAP_NOISE, _OVERHEAD_SECONDS = 0.3, 3e-4
+# A forecast for one pass of quadrature, beyond which it serves only at the centre.
+_EXACT_SECONDS = 0.02
 # Draws that judge a Gaussian, and a spread of their log ratios at which others are tried.
 _PROBES, _WIDE = 12, 2.0
 # The simulator's draws are multiplied by `_FINER` at these many points, to measure its error.
@@ -40,7 +42,8 @@ _SHORT_SECONDS, _LONG_SECONDS, _MOST_DRAWS = 2e-3, 1.0, 2**9
 
 def of(guess: Guess, advance: Callable[[int], None]) -> "DensityRatio":
     """`advance` is told of each pass over the cases."""
-    is_exact = guess.problem.dim <= batch.MAX_EXACT_DIM
+    dim, count = guess.problem.dim, len(guess.problem)
+    is_exact = dim <= batch.MAX_EXACT_DIM and count * batch.seconds_each(dim) < _EXACT_SECONDS
     return (ExactRatio if is_exact else SimulatedRatio)(guess, advance)
 
 
@@ -123,6 +126,20 @@ class DensityRatio(ABC):
         value = prior + self._log_likelihood(point) + white @ white / 2 + self._constant
         return value if np.isfinite(value) else -np.inf
 
+    def _exactly(self, point: Array) -> Array:
+        theta, rest = np.split(point, [self.space.coefficients])
+        noise = self.problem.contrasts.noise(self.space.errors.matrices(rest[None])[0])
+
+        def part(some: Problem) -> Array:
+            margins = some.margins(theta) + some.offset
+            return batch.log_prob(some.contrasts.orthants(margins, noise, some.keys))
+
+        return np.concatenate(parallel.each(part, self._parts))
+
+    @cached_property
+    def _parts(self) -> list[Problem]:
+        return list(map(self.problem.take, parallel.slices(len(self.problem), 2**14)))
+
     def _use(self, cov: Array) -> None:
         self.axes = np.linalg.cholesky(cov).T
         self._constant = len(cov) * math.log(2 * math.pi) / 2 + len(self._pivots) * math.log(2)
@@ -140,14 +157,7 @@ class ExactRatio(DensityRatio):
     """For five classes or fewer. The simulator, which is poor near a singular Ω, only steers."""
 
     def log_probs(self, point: Array) -> Array:
-        theta, rest = np.split(point, [self.space.coefficients])
-        noise = self.problem.contrasts.noise(self.space.errors.matrices(rest[None])[0])
-
-        def part(some: Problem) -> Array:
-            margins = some.margins(theta) + some.offset
-            return batch.log_prob(some.contrasts.orthants(margins, noise, some.keys))
-
-        return np.concatenate(parallel.each(part, self._parts))
+        return self._exactly(point)
 
     def correction(self, white: Array) -> tuple[float, float]:
         return 0.0, 0.0
@@ -162,10 +172,6 @@ class ExactRatio(DensityRatio):
     def _log_likelihood(self, point: Array) -> float:
         return float(self.problem.weights @ self.log_probs(point))
 
-    @cached_property
-    def _parts(self) -> list[Problem]:
-        return list(map(self.problem.take, parallel.slices(len(self.problem), 2**14)))
-
 
 class SimulatedRatio(DensityRatio):
     """The likelihood is that of a `Surface`, whose level is rough until it is corrected."""
@@ -173,7 +179,10 @@ class SimulatedRatio(DensityRatio):
     def __init__(self, guess: Guess, advance: Callable[[int], None]) -> None:
         super().__init__(guess, advance)
         self._smoothen(guess.draws)
-        centre, self.level_error = self.likelihood.precisely(self._natural(self.mean))
+        if self.problem.dim <= batch.MAX_EXACT_DIM:
+            centre = self._exactly(self.mean)
+        else:
+            centre, self.level_error = self.likelihood.precisely(self._natural(self.mean))
         self._level = self.problem.weights @ centre - self._log_likelihood(self.mean)
         self._errors = centre - self._cheap(self.mean)
 
