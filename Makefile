@@ -24,7 +24,7 @@ vignettes: $(VENV)/.dev
 	$(BIN)/python vignettes/build.py $(OUT)
 
 # ONLY=section runs one of: versions peers panels correlated tasks scaling threads calibration
-# promise panel_promise laplace_promise.
+# promise panel_promise laplace_promise evidence.
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ONLY)
 

@@ -9,6 +9,7 @@ import sys
 from benchmarks import (
     calibration,
     correlated,
+    evidence,
     laplace_promise,
     panel_promise,
     panels,
@@ -67,6 +68,7 @@ SECTIONS = {
     "promise": promise.run,
     "panel_promise": panel_promise.run,
     "laplace_promise": laplace_promise.run,
+    "evidence": evidence.run,
 }
 
 if __name__ == "__main__":
