@@ -60,8 +60,10 @@ def _peaks(surface: PlainSurface, advance: Callable[[int], None], maxiter: int) 
         some = problem.spaced(max(sample, len(problem) // 25))
         pilot = Surface(Likelihood(some, space.errors), space, advance)
         starts = [each.at.point for each in _peaks(pilot, advance, 300)]
-        # The bias of few draws grows with the cases, until the value belies the gradient.
-        if surface.likelihood.roughness and len(problem) > _MANY_CASES:
+        # With loadings, the bias of few draws grows with the cases, until the value belies the
+        # gradient.
+        has_loadings = isinstance(space.errors, Factored) and space.errors.factors
+        if has_loadings and surface.likelihood.roughness and len(problem) > _MANY_CASES:
             surface.draws *= 4
     else:
         starts = _starts(problem, space, advance)
