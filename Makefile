@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint r vignettes bench packaging clean
+.PHONY: demo test test-long lint r vignettes bench packaging clean
 
 demo: $(VENV)/.base
 	$(BIN)/mnpbridge demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal -m "not long"
+
+test-long: $(VENV)/.dev
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal -m long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -24,8 +27,8 @@ vignettes: $(VENV)/.dev
 	$(BIN)/python vignettes/build.py $(OUT)
 
 # ONLY=section runs one of: versions peers panels correlated tasks scaling threads calibration
-# promise panel_promise laplace_promise evidence.
-bench: $(VENV)/.dev
+# promise panel_promise laplace_promise evidence. Without it, the long tests run first.
+bench: $(VENV)/.dev $(if $(ONLY),,test-long)
 	$(BIN)/python -m benchmarks $(ONLY)
 
 packaging:
