@@ -21,6 +21,9 @@ from mnpbridge.threads import parallel
 
 # Far from a Gaussian: the bounds on one change of the curvature, and on what Cov r adds.
 _CURVATURES, _MOST_ADDED = (0.3, 8.0), 1.5
+# The simulator's keys take turns, so that their noise in the curvature shows and averages out.
+# Each costs a pass: the most, and a forecast for all.
+_MOST_KEYS, _KEYS_SECONDS = 32, 1.0
 
 
 class Pairs(NamedTuple):
@@ -60,12 +63,15 @@ def draw(
     size = len(mean)
     frame = np.linalg.qr(rng.standard_normal((max(count, size), min(count, size)))).Q
     white = (frame if count >= size else frame.T) * np.sqrt(max(count, size))
+    seconds = surface.likelihood.seconds(surface.draws)
+    keys = np.arange(count) % int(np.clip(_KEYS_SECONDS / seconds, 1, _MOST_KEYS))
 
-    def residual(u: Array) -> Array:
-        found = surface.evaluate(mean + u @ axes)
-        return u + axes @ found.gradient + (0.0 if np.isfinite(found.value) else np.nan)
+    def residual(draw: tuple[Array, int]) -> Array:
+        found = surface.evaluate(mean + draw[0] @ axes, draw[1])
+        return draw[0] + axes @ found.gradient + (0.0 if np.isfinite(found.value) else np.nan)
 
-    up, down = np.split(np.array(parallel.each(residual, [*white, *-white])), 2)
+    draws = list(zip([*white, *-white], 2 * keys.tolist(), strict=True))
+    up, down = np.split(np.array(parallel.each(residual, draws)), 2)
     is_outside = np.isnan(up + down).any(axis=1)
     up[is_outside] = down[is_outside] = 0.0
     return Pairs(mean, axes, white, (up - down) / 2, (up + down) / 2, int(is_outside.sum()))
