@@ -12,6 +12,10 @@ from mnpbridge.threads import parallel
 _STALE = 0.5
 # Likewise, one after which the anchor does.
 _NEAR, _MOST_ANCHORS = 0.005, 6
+# Steps after which the anchor follows in any case, since another simulator may suit by then.
+_LONGEST_CLIMB = 40
+# The share of a step that shows it to have been far too long.
+_CUT_SHORT = 0.02
 ROUGH_TOL = 0.3
 
 
@@ -63,7 +67,7 @@ def climb(
         if (curvature := step @ bend) > 1e-2 * (step @ step):
             towards = step / np.sqrt(curvature * (step @ step)) - bend / curvature
             axes = axes + np.outer(towards, step @ axes)
-        else:  # Flat or convex along the step, so the next can be longer.
+        elif share > _CUT_SHORT:  # Flat or convex along the step, so the next can be longer.
             axes = axes + np.outer(step, step @ axes) / (step @ step)
         at, iteration = following, iteration + 1
     return Peak(at, axes, change, iteration)
@@ -77,12 +81,20 @@ def settle(surface: Surface, peak: Peak, wanted: Noise, maxiter: int) -> tuple[P
         if attempt:
             surface.adapt(anchor)
         noise = surface.anchor(anchor, peak.axes, wanted)
-        peak = climb(surface, surface.evaluate(anchor), peak.axes, 0.1, maxiter - iterations)
+        is_last = surface.likelihood.is_exact or attempt == _MOST_ANCHORS - 1
+        steps = min(maxiter - iterations, maxiter if is_last else _LONGEST_CLIMB)
+        peak = climb(surface, surface.evaluate(anchor), peak.axes, 0.1, steps)
         iterations += peak.iterations
         # The correction holds as far as the cheap draws have the right curvature.
         moved = distance(peak.axes, peak.at.point - anchor)
         is_near = moved * noise.cheap**2 < 2 * wanted.anchored and moved**2 < _NEAR * units + 0.1
-        if is_near or surface.likelihood.is_exact or iterations >= maxiter:
+        if is_last or iterations >= maxiter:
+            break
+        if (
+            is_near
+            and peak.iterations < steps
+            and (not moved or _drift(surface, peak) < 2 * wanted.anchored)
+        ):
             break
     return peak._replace(iterations=iterations), noise
 
@@ -113,6 +125,16 @@ def curvature(
 def distance(axes: Array, move: Array) -> float:
     """In SDs."""
     return float(np.linalg.norm(np.linalg.solve(axes.T, move)))
+
+
+def _drift(surface: Surface, peak: Peak) -> float:
+    """The noise that has come back since the anchor, in SDs of the parameter that it moves most.
+
+    It is large where few cases decide a parameter, as a rare class does or a large weight.
+    """
+    gap = surface.evaluate(peak.at.point, 1).gradient - peak.at.gradient
+    moves = (peak.axes @ gap) @ peak.axes / np.linalg.norm(peak.axes, axis=0)
+    return float(np.abs(moves).max() / np.sqrt(2))
 
 
 def _gradient(surface: Surface, point: Array, key: int) -> Array:
