@@ -23,11 +23,16 @@ def because(posterior: Posterior, reason: str, **seen: object) -> Posterior:
     return replace(posterior, diagnostics=diagnostics)
 
 
-def not_converged(name: str, iterations: int, change: float, tol: float) -> str:
+def not_converged(
+    name: str, iterations: int, change: float, tol: float, has_stalled: bool = False
+) -> str:
     """The message of an iteration that stopped short, or "" if it did not."""
     if change < tol:
         return ""
+    remedy = "Raise maxiter"
+    if has_stalled:
+        remedy = "The search stalled: look for far values, try a simpler error_cov"
     return (
         f"{name} did not converge in {iterations:,} iterations: the estimates were still moving "
-        f"by {change:.1g} SD, against tol={tol:g}. Raise maxiter, or use method='mcmc'."
+        f"by {change:.1g} SD, against tol={tol:g}. {remedy}, or use method='mcmc'."
     )

@@ -42,10 +42,11 @@ def _fit(problem: Problem, space: Space, maxiter: int) -> Posterior:
     maxiter = checks.whole_number("maxiter", maxiter)
     with progress.bar("Laplace") as advance:
         found = mode.find(problem, space, advance, maxiter)
-        return posterior(found.surface, correction.approximate(found, maxiter, gives_up=False))
+        verdict = correction.approximate(found, maxiter, gives_up=False)
+        return posterior(found.surface, verdict, maxiter)
 
 
-def posterior(surface: PlainSurface, verdict: Verdict) -> Posterior:
+def posterior(surface: PlainSurface, verdict: Verdict, maxiter: int = MAXITER) -> Posterior:
     """With any fault as its doubt."""
     problem, space, bent, peak = (
         surface.likelihood.problem,
@@ -67,7 +68,9 @@ def posterior(surface: PlainSurface, verdict: Verdict) -> Posterior:
         joint_root=bent.root,
         bends=bent.bends,
         converged=peak.change < search.ROUGH_TOL,
-        failure=not_converged("Laplace", peak.iterations, peak.change, search.ROUGH_TOL),
+        failure=not_converged(
+            "Laplace", peak.iterations, peak.change, search.ROUGH_TOL, peak.iterations < maxiter
+        ),
         doubts=(doubt,) if verdict.fault else (),
         diagnostics={
             "iterations": peak.iterations,
