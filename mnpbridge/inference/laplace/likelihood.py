@@ -91,13 +91,16 @@ class Likelihood:
         """Whether one evaluation has enough chunks for many threads."""
         return len(self._chunks) >= 16
 
+    def suits(self, natural: Array) -> bool:
+        """Whether the simulator that was chosen is a good one there."""
+        parts = self._read(natural)[1]
+        return parts is None or not (self._uses_factors and _is_steep(parts))
+
     def adapt(self, natural: Array) -> None:
         """Choose the simulator, and put each case's hardest rivals first."""
         theta, parts, error_cov = self._read(natural)
         if parts is not None and self._suits_factors:
-            sds = np.abs(parts[:, 0])
-            is_steep = sds.min() < _STEEP * sds.max()
-            self._uses_factors = not (is_steep and self.problem.dim <= _AFFORDABLE_RIVALS)
+            self._uses_factors = not (_is_steep(parts) and self.problem.dim <= _AFFORDABLE_RIVALS)
         if self._uses_factors:
             return
         padded = np.pad(error_cov, (0, 1))
@@ -228,6 +231,11 @@ class Likelihood:
         found = ghk.simulate(cases, error_cov, draws, key, wanted)
         by_errors = found.by_errors if parts is None else _by_parts(found.by_errors, parts)
         return found.log_probs, found.by_utilities, by_errors.reshape(rows, -1)
+
+
+def _is_steep(parts: Array) -> bool:
+    sds = np.abs(parts[:, 0])
+    return bool(sds.min() < _STEEP * sds.max())
 
 
 def _diagonal(error_cov: Array) -> Array | None:

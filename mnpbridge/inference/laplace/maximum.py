@@ -45,10 +45,15 @@ def find(
         (search.follow(surface, each, maxiter) for each in starts), key=lambda x: -x.at.value
     )
     has_rivals = any(_is_rival(surface, peak, other) for other in others)
-    surface.adapt(peak.at.point)
-    peak, noise, curvature = polish.to_maximum(
-        surface, peak, tol, maxiter, _WIDTH, lambda point: _require_regular(space, point)
-    )
+    for _ in range(2):  # The last steps may be long ones, towards an own SD of zero.
+        surface.adapt(peak.at.point)
+        uneven = polish.smoothen(surface, peak, _WIDTH)
+        peak, noise, curvature = polish.to_maximum(
+            surface, peak, tol, maxiter, _WIDTH, lambda point: _require_regular(space, point)
+        )
+        if surface.likelihood.suits(space.natural(peak.at.point[None])[0]):
+            break
+        peak = peak._replace(axes=surface.score_axes(peak.at))
     point, axes, size = peak.at.point, curvature.axes, problem.size
     if peak.iterations < maxiter and np.linalg.norm(axes, axis=0).max() > _FLAT:
         raise _no_maximum()
@@ -60,13 +65,15 @@ def find(
         mean=point[:size],
         cov=axes[:, :size].T @ axes[:, :size],
         converged=peak.change < tol,
-        failure=not_converged("Maximum likelihood", peak.iterations, peak.change, tol),
+        failure=not_converged(
+            "Maximum likelihood", peak.iterations, peak.change, tol, peak.iterations < maxiter
+        ),
         diagnostics={
             "iterations": peak.iterations,
             "draws_per_case": surface.anchor_draws,
             "simulation_error": noise.anchored,
         },
-        doubts=(*doubts, *polish.doubts(noise)),
+        doubts=(*doubts, *polish.doubts(noise), *uneven),
         **(members if space.errors.count else {}),
     )
 

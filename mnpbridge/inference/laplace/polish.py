@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from mnpbridge.core.types import Array
 from mnpbridge.inference.laplace import search
 from mnpbridge.inference.laplace.search import Curvature, Peak
@@ -9,6 +11,11 @@ from mnpbridge.inference.laplace.surface import Noise, Surface
 
 _NOISE = Noise(0.15, 0.02)
 _NOISY = "The likelihood is simulated, and its noise moves the estimates by {:.1g} standard errors."
+# Relative noise in the curvature's worst direction: one that is borne, and one that is told.
+_BORNE, _TOLD = 0.06, 0.25
+# The most draws, and a forecast on one core, for one curvature.
+_MOST_DRAWS, _CURVATURE_SECONDS = 2**11, 15.0
+_UNEVEN = "The likelihood is simulated, and its noise may move a standard error by {:.0%}."
 
 
 def to_maximum(
@@ -39,6 +46,31 @@ def to_maximum(
 def doubts(noise: Noise) -> list[str]:
     """Where the draws that could be afforded were too few."""
     return [_NOISY.format(noise.anchored)] * (noise.anchored > 5 * _NOISE.anchored)
+
+
+def smoothen(surface: Surface, peak: Peak, width: float) -> list[str]:
+    """Double the draws while two keys disagree on the curvature; a doubt if they still do."""
+    passes = 2 * len(peak.axes)
+    while (noise := _unevenness(surface, peak, width)) > _BORNE:
+        draws = 2 * surface.draws
+        if draws > _MOST_DRAWS or passes * surface.likelihood.seconds(draws) > _CURVATURE_SECONDS:
+            break
+        surface.draws = draws
+    return [_UNEVEN.format(noise / 2)] * (noise > _TOLD)
+
+
+def _unevenness(surface: Surface, peak: Peak, width: float) -> float:
+    """By the power method on the difference of the two curvatures."""
+
+    def gap(step: Array) -> Array:
+        first, second = (surface.evaluate(peak.at.point + step @ peak.axes, key) for key in (0, 1))
+        return peak.axes @ (first.gradient - second.gradient)
+
+    change = np.random.default_rng(0).standard_normal(len(peak.axes))
+    centre = gap(0 * change)
+    for _ in range(3):
+        change = gap(width * change / (np.linalg.norm(change) + 1e-300)) - centre
+    return float(np.linalg.norm(change) / (width * np.sqrt(2)))
 
 
 def _polished(
