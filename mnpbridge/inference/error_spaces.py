@@ -145,6 +145,12 @@ class Symmetric(ErrorSpace):
         slopes = (1 / sums).sum(axis=1) - power / values + size * df / (trace * values**3)
         return float(value), self.coordinates(vectors * slopes @ vectors.T)
 
+    def barrier(self, point: Array) -> tuple[float, Array]:
+        """A term, and its gradient, that outweighs the prior's spike at an Ω of rank one."""
+        values, vectors = np.linalg.eigh(self.symmetric_roots(point[None])[0])
+        power = self.classes / 2 + 1
+        return power * np.log(values).sum(), self.coordinates(vectors * power / values @ vectors.T)
+
     @cached_property
     def _log_constant(self) -> float:
         size, df = self.classes, error_cov_parameters.prior_df(self.classes)

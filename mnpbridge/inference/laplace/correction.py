@@ -3,6 +3,7 @@
 After changing a limit here, run `make bench ONLY=laplace_promise`.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,9 @@ def approximate(mode: Mode, maxiter: int, gives_up: bool) -> Verdict:
     """With `gives_up`, a fault ends the work."""
     surface = mode.surface
     peak, noise = search.settle(surface, mode.peak, NOISE, maxiter)
+    if surface.space.has_barrier:
+        surface.space = replace(surface.space, has_barrier=False)
+        peak = peak._replace(at=surface.evaluate(peak.at.point))
     seconds, mean, axes = surface.likelihood.seconds(surface.draws), peak.at.point, peak.axes
     most = int(np.clip(_SECONDS / seconds, _PASSES, _MOST_PASSES))
     most = min(most, max(int(_LONG_SECONDS / seconds), 2 * (len(mean) + _CENTRINGS * _FEWEST)))

@@ -1,6 +1,7 @@
 """What a finished fit says of its posterior, for the evidence and for leaving cases out."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,9 @@ def from_mode(problem: Problem, estimates_cov: bool, advance: Callable[[int], No
     space = Space.estimated(problem, None) if estimates_cov else Space.known(problem)
     surface, peak, _ = mode.find(problem, space, advance, MAXITER)
     axes = search.curvature(surface, peak.at, peak.axes, 1.0).axes
-    return Guess(problem, surface.space, peak.at.point, axes.T @ axes, 1.0)
+    return Guess(
+        problem, replace(surface.space, has_barrier=False), peak.at.point, axes.T @ axes, 1.0
+    )
 
 
 def pivots(space: Space) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference.error_spaces import Factored
+from mnpbridge.inference.error_spaces import Factored, Symmetric
 from mnpbridge.inference.laplace import search
 from mnpbridge.inference.laplace.likelihood import Likelihood
 from mnpbridge.inference.laplace.search import Peak
@@ -20,6 +20,8 @@ PlainSurface = Surface[Likelihood, Space]
 # A sample has at least so many cases, and so many for each parameter; and a fifth of all at most.
 _PILOT_CASES, _PILOT_SHARE, _PILOT_RATIO = 4000, 50, 5
 _MANY_CASES = 100_000
+# With fewer cases for each parameter, the highest point may be a spike that holds no mass.
+_FEW_EACH = 10
 # The most starts for loadings; beyond two, as many as take this long for one pass each.
 _STARTS, _START_SECONDS, _FIRST_LOADING = 4, 0.1, 0.3
 # The steps before the cases' scores give the curvature anew. Each run is twice the last.
@@ -37,7 +39,9 @@ class Mode(NamedTuple):
 
 
 def find(problem: Problem, space: Space, advance: Callable[[int], None], maxiter: int) -> Mode:
-    """Factors come without a chart, and are given that of the mode."""
+    """Factors come without a chart, and are given that of the mode. Few cases get a barrier."""
+    if isinstance(space.errors, Symmetric) and problem.weights.sum() < _FEW_EACH * space.size:
+        space = replace(space, has_barrier=True)
     surface = Surface(Likelihood(problem, space.errors), space, advance)
     peak, *others = _peaks(surface, advance, maxiter)
     point, rivals = peak.at.point, [each.at.point for each in others]

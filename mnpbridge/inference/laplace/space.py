@@ -20,6 +20,8 @@ class Space:
     coefficients: int
     errors: ErrorSpace
     has_prior: bool = True
+    #: For a search on few cases: see `Symmetric.barrier`.
+    has_barrier: bool = False
 
     longest_step = 0.4
 
@@ -68,5 +70,8 @@ class Space:
             return 0.0, np.zeros(len(point))
         theta = point[: self.coefficients]
         value, gradient = self.errors.log_prior(point[len(theta) :])
+        if self.has_barrier and isinstance(self.errors, error_spaces.Symmetric) and value > -np.inf:
+            height, slope = self.errors.barrier(point[len(theta) :])
+            value, gradient = value + height, gradient + slope
         value -= (theta @ theta + len(theta) * math.log(2 * math.pi)) / 2
         return float(value), np.append(-theta, gradient)
