@@ -30,6 +30,8 @@ _EVIDENCE_ERROR = 0.15
 # Standard errors that are worth a warning: of a simulated evidence, and of one person's elpd.
 _ROUGH_EVIDENCE, _ROUGH_LOO = 0.3, 0.25
 _FEW_DRAWS = 0.02
+# A standard error of the log evidence at which the chains of a fit are given up for fresh ones.
+_FAILED_BRIDGE = 0.7
 # After 'laplace' with a known Ω, EP serves while one of its passes is forecast to take this long.
 _EP_PASS_SECONDS = 0.3
 
@@ -158,7 +160,12 @@ class BridgedCriteria:
     @serial_blas()
     def _ladder(self) -> Ladder:
         with progress.bar("Evidence") as advance:
-            return Ladder(guesses.of(self._posterior), advance)
+            found = Ladder(guess := guesses.of(self._posterior), advance)
+            if guess.draws is None or found.error < _FAILED_BRIDGE:
+                return found
+            # On few cases, chains reach Ω so near to singular that no simulator can weigh them.
+            fresh = Ladder(guesses.from_mode(guess.problem, True, advance), advance)
+            return fresh if fresh.error < found.error else found
 
     @cached_property
     def evidence(self) -> tuple[float, str]:
