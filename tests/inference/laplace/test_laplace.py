@@ -3,11 +3,13 @@
 import json
 import warnings
 
+import factor_errors
 import numpy as np
 import pandas as pd
 import pytest
 import references
 from references import ignoring
+from scipy import special
 
 import mnpbridge as mnp
 from benchmarks import laplace_promise, markets
@@ -16,6 +18,7 @@ from mnpbridge.inference.laplace import mode, self_check
 from mnpbridge.inference.laplace.likelihood import Likelihood
 from mnpbridge.inference.laplace.space import Space
 from mnpbridge.inference.laplace.surface import Surface
+from mnpbridge.inference.point_posteriors import balanced
 
 CHAINS = json.loads(laplace_promise.RECORD.read_text())["models"]
 FAILS = "fails its own check"
@@ -64,6 +67,34 @@ def test_on_simulated_data_it_passes_its_check_and_keeps_its_promise(design):
     results = laplace_promise.MODELS[f"simulated, {design}"]().fit("laplace")
     shift, stretch, is_off = laplace_promise.errors(results, CHAINS[f"simulated, {design}"])
     assert not is_off, (shift, stretch)
+
+
+@pytest.mark.long
+def test_with_a_factor_it_keeps_its_promise_against_importance_sampling():
+    """Each of 40 cases comes many times, so that plain quadrature can weigh every draw."""
+    market, rng = markets.simulate("independent", 7, 40), np.random.default_rng(0)
+    parts = np.column_stack([np.linspace(0.8, 1.2, 7), 1.2 * np.cos(np.arange(7))])
+    x, y = np.tile(market.x, (7, 1, 1)), np.repeat(np.arange(7), 40)
+    shares = np.exp(factor_errors.log_probs(market.constants + x @ markets.SLOPES, y, parts))
+    counts = rng.multinomial(500, (shares.reshape(7, 40) / shares.reshape(7, 40).sum(0)).T)
+    table = markets.Market(x, y, None, None).table.assign(count=counts.T.ravel())
+    results = model_of(table, error_cov=mnp.Factors(1), freq_weights="count").fit("laplace")
+    posterior, white = results._estimates.posterior, balanced(3000, 20, rng)
+    points = posterior.centre + 1.1 * white @ posterior.joint_root.T
+    cloud = posterior.cloud_of(results.model._spec.basis, points, rng)
+    logs = np.square(white).sum(axis=1) / 2 + [posterior.space.log_prior(u)[0] for u in points]
+    for i, (beta, drawn) in enumerate(zip(cloud.beta, cloud.parts, strict=True)):
+        utilities = np.append(0, beta[:6]) + x @ beta[6:]
+        logs[i] += table["count"] @ factor_errors.log_probs(utilities, y, np.roll(drawn, 1, 0), 24)
+    weights = special.softmax(logs)
+    covs = cloud.error_covs
+    values = np.hstack([cloud.beta, np.einsum("sjj->sj", covs), covs[:, *np.triu_indices(6, 1)]])
+    mean = weights @ values
+    sd = np.sqrt(weights @ np.square(values - mean))
+    found = laplace_promise.moments(results)[:, : len(mean)]
+    assert weights @ weights < 1e-3
+    assert np.abs((found[0] - mean) / sd).max() < 0.1
+    assert np.abs(found[1] / sd - 1).max() < 0.05
 
 
 def test_fit_takes_it_where_the_check_holds_and_else_mcmc():
