@@ -65,6 +65,8 @@ class Clustering:
         if posterior.method in ("ep", "laplace", "mle"):
             return replace(estimates, posterior=clustered(posterior, self.persons))
         methods = "'laplace' or 'mle'" if estimates.spec.estimates_cov else "'ep' or 'mle'"
+        if estimates.spec.estimates_cov and "chosen_because" in posterior.diagnostics:
+            methods = "'mle'"  # `fit()` has tried Laplace.
         doubt = (
             f"method={posterior.method!r} cannot cluster by person, so the cases are treated as "
             "independent, and the intervals may be too narrow. "

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from references import public_file
 
 import mnpbridge as mnp
-from mnpbridge.core.errors import silenced
+from mnpbridge.core.errors import ConvergenceWarning, silenced
 from mnpbridge.orthant import batch
 
 LONG = simulate.LONG.assign(who=simulate.LONG["id"] % 40)
@@ -149,3 +149,11 @@ def test_a_term_of_one_person_is_doubted():
     model = simulate.from_long(long, "chosen ~ price + I(time * (who == 120))", panel="who")
     with pytest.warns(mnp.AccuracyWarning, match="rests on very few persons"):
         model.fit("mle")
+
+
+def test_a_laplace_fit_that_was_rejected_is_not_recommended():
+    few = LONG[LONG["id"] < 60]
+    with silenced(mnp.AccuracyWarning) as messages, silenced(ConvergenceWarning):
+        results = simulate.from_long(few, panel="who", error_cov="full").fit(seed=0, draws=400)
+    assert results.method == "mcmc"
+    assert any("Use method='mle'" in text for text in messages)
