@@ -298,8 +298,8 @@ class MNProbitResults(tables.Displayable):
         """The variances, covariances and correlations of an estimated Ω, like `summary_frame`."""
         if not self._estimates.spec.estimates_cov:
             raise ValueError(
-                "The covariance was not estimated. Fit with error_cov='full', 'diagonal' or "
-                "Factors(k)."
+                "The covariance was not estimated. That takes three or more classes, and "
+                "error_cov='full', 'diagonal' or Factors(k)."
             )
         return error_covariance.frame(self._estimates, alpha)
 
