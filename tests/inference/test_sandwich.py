@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from references import public_file
 
 import mnpbridge as mnp
-from mnpbridge.core.errors import ConvergenceWarning, silenced
+from mnpbridge.core.errors import silenced
 from mnpbridge.orthant import batch
 
 LONG = simulate.LONG.assign(who=simulate.LONG["id"] % 40)
@@ -106,7 +106,7 @@ def test_a_covariance_that_the_data_leave_open_keeps_its_prior_spread():
 
 def test_a_default_fit_that_needs_mcmc_says_that_it_is_not_clustered():
     model = simulate.from_long(LONG[:120], error_cov="diagonal", panel="who")
-    with pytest.warns(mnp.AccuracyWarning, match="as independent.*'laplace' or 'mle'"):
+    with pytest.warns(mnp.AccuracyWarning, match="as independent.*Use method='mle'"):
         assert model.fit(seed=0, draws=2000).method == "mcmc"
 
 
@@ -149,11 +149,3 @@ def test_a_term_of_one_person_is_doubted():
     model = simulate.from_long(long, "chosen ~ price + I(time * (who == 120))", panel="who")
     with pytest.warns(mnp.AccuracyWarning, match="rests on very few persons"):
         model.fit("mle")
-
-
-def test_a_laplace_fit_that_was_rejected_is_not_recommended():
-    few = LONG[LONG["id"] < 60]
-    with silenced(mnp.AccuracyWarning) as messages, silenced(ConvergenceWarning):
-        results = simulate.from_long(few, panel="who", error_cov="full").fit(seed=0, draws=400)
-    assert results.method == "mcmc"
-    assert any("Use method='mle'" in text for text in messages)
