@@ -2,9 +2,10 @@
 
 import factor_errors
 import numpy as np
-import pandas as pd
 import pytest
 from references import ignoring
+from scipy import special, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mnpbridge as mnp
 from benchmarks import evidence, markets
@@ -60,17 +61,26 @@ def test_noise_in_the_curvature_that_cannot_be_afforded_away_is_told(monkeypatch
 
 def test_few_cases_do_not_fall_into_the_priors_spike():
     """Any choices of so few cases can be explained by an Ω of rank one."""
+    data, rng = evidence.Tiny.simulated(10, 5, seed=3), np.random.default_rng(0)
     with ignoring():
-        model = evidence.Tiny.simulated(10, 5, seed=3).model("full")
-        results, chains = model.fit("laplace"), model.fit("mcmc", seed=0, draws=1000)
+        results = data.model("full").fit("laplace")
+    covs = stats.invwishart(5, np.eye(4) + 1).rvs(10_000, random_state=rng)
+    covs *= 4 / np.einsum("sij,ij->s", covs, np.eye(4) - 1 / 5)[:, None, None]
+    beta, logs = rng.normal(size=len(covs)), 0.0
+    for x, chosen in zip(data.x, data.y, strict=True):
+        rows = np.delete(np.eye(5)[chosen] - np.eye(5), chosen, axis=0)
+        noise = rows[:, :4] @ covs @ rows[:, :4].T
+        logs += mnp.orthant.log_prob(np.outer(beta, rows @ x), noise)
+    weights = special.softmax(logs)
+    sd = np.sqrt(weights @ np.square(beta - weights @ beta))
     assert results.converged
-    assert abs(results.params.item() - chains.params.item()) < 0.3 * chains.bse.item()
-    assert results.bse.item() == pytest.approx(chains.bse.item(), rel=0.25)
+    assert abs(results.params.item() - weights @ beta) < 0.3 * sd
+    assert results.bse.item() == pytest.approx(sd, rel=0.25)
 
 
 @pytest.mark.long
 def test_chains_near_a_singular_covariance_do_not_spoil_the_evidence():
-    with ignoring():
+    with ignoring(mnp.AccuracyWarning, mnp.DataWarning, ConvergenceWarning):
         model = evidence.Tiny.simulated(8, 6).model("full")
         found = model.fit("mcmc", seed=0, draws=400).log_evidence
         assert found == pytest.approx(model.fit("laplace").log_evidence, abs=0.6)
