@@ -11,6 +11,7 @@ from mnpbridge.validation import run
     "package",
     [pytest.param(x, marks=pytest.mark.r(x, "tmvtnorm")) for x in ("MomTrunc", "tmvtnorm")],
 )
+@pytest.mark.long
 def test_the_suite_passes_and_settles_the_tails(capsys, package):
     assert cli.main(["validate", "--moments", package]) == 0
     assert "exact draws give" in capsys.readouterr().out

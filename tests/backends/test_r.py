@@ -31,6 +31,7 @@ def test_momtrunc_in_the_tails_is_not_believed():
 
 
 @live
+@pytest.mark.long
 def test_mtmvnorm_reproduces_the_reference():
     with ignoring():
         results = references.model("tiny").fit("pfm", backend=TMVTNORM)
@@ -39,6 +40,7 @@ def test_mtmvnorm_reproduces_the_reference():
 
 
 @live
+@pytest.mark.long
 def test_rejection_reproduces_tiny():
     with pytest.warns(mnp.RWarning, match="Acceptance rate is very low"):
         results = references.model("tiny").fit(
@@ -61,6 +63,7 @@ def test_200_cases_run_by_gibbs_and_never_by_rejection():
 
 
 @live
+@pytest.mark.long
 def test_gibbs_in_the_far_tail_is_an_error_and_not_a_table_of_nan():
     model = mnp.MNProbit.from_formula(
         "y ~ 1", simulate.cases(20), prior=mnp.Prior(mean=30, scale=0.1)

@@ -37,6 +37,7 @@ def assert_same_fit(results, other, limit=0.1):
         assert_allclose(first["sd"], second["sd"], rtol=0.6 * limit)
 
 
+@pytest.mark.long
 def test_layouts_and_row_orders_agree():
     wide = simulate.widened(DATA).assign(person=DATA.groupby("id")["person"].first())
     wide = wide.sample(frac=1, random_state=0).assign(person=lambda x: 1000 - x["person"])
@@ -50,6 +51,7 @@ def test_layouts_and_row_orders_agree():
 
 
 @pytest.mark.parametrize("options", [{}, {"panel": None, "random": "price"}])
+@pytest.mark.long
 def test_weights_repeat_cases(options):
     data = DATA[DATA["person"] < 70].assign(count=lambda x: x["id"] % 3)
     copies = [data[data["count"] > i].assign(id=lambda x, i=i: 2 * x["id"] + i) for i in (0, 1)]
@@ -61,6 +63,7 @@ def test_weights_repeat_cases(options):
     assert len(weighted.individual_params) == len(weighted.loo().pointwise)
 
 
+@pytest.mark.long
 def test_units_of_a_term_change_nothing_else():
     other = model(DATA.assign(price=DATA["price"] * 1e6)).fit("laplace")
     assert_allclose(other.random_sd.mul([1, 1, 1e6], axis=0), fit().random_sd, rtol=1e-4)

@@ -28,6 +28,7 @@ def test_predictions_are_the_shares_of_simulated_choices():
     )
 
 
+@pytest.mark.long
 def test_intervals_cover_at_their_rate():
     """The truth is simulate.cases: at x = 1 outside the west, the utilities are 0, 0.8 and −0.5."""
 

@@ -25,6 +25,7 @@ SLOW = [*calibration.FACTORS, "mcmc, panel, full covariance"]
 
 
 @pytest.mark.parametrize("sampler", [name for name in calibration.SAMPLERS if name not in SLOW])
+@pytest.mark.long
 def test_simulation_based_calibration(sampler):
     assert calibration.p_value(sampler, 250) > 0.005
 

@@ -30,6 +30,7 @@ def text_of(report):
 
 
 @live
+@pytest.mark.long
 def test_correct_code_passes_for_several_seeds():
     """`make bench ONLY=peers` runs fifty."""
     small = tiny(12)
@@ -79,6 +80,7 @@ def test_each_kind_of_model_passes(kind):
 
 
 @live
+@pytest.mark.long
 def test_a_chain_of_r_that_does_not_mix_judges_nothing():
     with ignoring():
         report = mnp.validate(KINDS["separation"](), BACKEND, seed=0)

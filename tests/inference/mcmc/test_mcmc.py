@@ -48,6 +48,7 @@ def test_estimated_covariance():
         from_long(formula="chosen ~ 0 | income", error_cov="full")
 
 
+@pytest.mark.long
 def test_detergent_with_a_full_covariance():
     data = references.dataset("detergent.csv")
     model = mnp.MNProbit.from_wide("choice ~ Price", data, sep="", error_cov="full")
@@ -58,6 +59,7 @@ def test_detergent_with_a_full_covariance():
     assert 6 < price["sd"] < 12
 
 
+@pytest.mark.long
 def test_calibration_catches_a_wrong_covariance_prior(monkeypatch):
     monkeypatch.setattr(error_cov_parameters, "prior_df", lambda classes: classes + 3.0)
     assert calibration.p_value("mcmc, full covariance", 250) < 1e-4

@@ -53,6 +53,7 @@ def test_the_default_fit_keeps_its_promise(name):
 
 
 @pytest.mark.parametrize("name", PANELS)
+@pytest.mark.long
 def test_mcmc_is_within_monte_carlo_error(name):
     options = {"chains": 2, "draws": 1000, "warmup": 100}
     results = reference_model(name).fit("mcmc", seed=0, **options)
@@ -70,6 +71,7 @@ def test_calibration_catches_a_wrong_prior_of_the_correlations(monkeypatch):
 
 
 @pytest.mark.parametrize(("persons", "method"), [(12, "mcmc"), (400, "laplace")])
+@pytest.mark.long
 def test_two_parameters_against_a_grid(persons, method):
     table, grid = two.data(persons), two.grid(persons)
     results = two.model(table).fit(seed=0, draws=12_000)
@@ -222,6 +224,7 @@ def test_a_fit_shows_a_bar(capsys):
     assert "Laplace" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_highly_correlated_errors_get_their_full_uncertainty():
     """The expected SDs are those of 8,000 draws of MCMC, which take minutes."""
     dataset("swissmetro.csv")
