@@ -29,7 +29,7 @@ _PASSES, _MOST_PASSES, _SECONDS = 900, 3000, 4.0
 # A forecast that bounds them, but for one frame and the rounds of few pairs that centre it.
 _LONG_SECONDS, _CENTRINGS = 250.0, 3
 # Likewise for chains, which are a last resort: a forecast that bounds them, and the fewest.
-_CHAIN_SECONDS, _CHAIN_PASSES = 45.0, 150
+_CHAIN_SECONDS, _CHAIN_PASSES = 32.0, 150
 # Pairs: the fewest; and those that show long tails, which are taken where they cost this little.
 _FEWEST, _MANY, _CHEAP_SECONDS = 8, 150, 0.5
 # Of `self_check.sharpness`: one that calls for many pairs, and one that no number makes up for.
@@ -91,11 +91,20 @@ def approximate(mode: Mode, maxiter: int, gives_up: bool) -> Verdict:
     elif noise.anchored > 2 * NOISE.anchored or noise.cheap > 1.4 * NOISE.cheap:
         fault = "the simulated likelihood is too noisy"
     if not gives_up and _is_far(moments, found, 2.0):
-        chains = Chains(surface, peak.at)
-        budget = min(max(most - passes, most / 2), max(_CHAIN_SECONDS / seconds, _CHAIN_PASSES))
-        mean, axes = stein.moments(chains, mean, axes, budget)
+        mean, axes = _by_chains(surface, peak, mean, axes, max(most - passes, most / 2))
         bent = Bent(mean, axes.T, np.empty((0, len(mean))))
     return Verdict(bent, peak, noise, found.second_order, fault)
+
+
+def _by_chains(
+    surface: PlainSurface, peak: Peak, mean: Array, axes: Array, passes: float
+) -> tuple[Array, Array]:
+    """Where time is short, more moves are worth more than more draws a case."""
+    likelihood = surface.likelihood
+    if passes * likelihood.seconds(surface.draws) > _CHAIN_SECONDS:
+        surface.draws = max(surface.draws // 2, likelihood.fewest_draws)
+    passes = min(passes, max(_CHAIN_SECONDS / likelihood.seconds(surface.draws), _CHAIN_PASSES))
+    return stein.moments(Chains(surface, surface.evaluate(peak.at.point)), mean, axes, passes)
 
 
 def _expanded(surface: PlainSurface, mean: Array, axes: Array, fewest: int, most: int) -> _Expanded:
