@@ -51,6 +51,7 @@ def test_rejection_reproduces_tiny():
 
 
 @live
+@pytest.mark.long
 def test_200_cases_run_by_gibbs_and_never_by_rejection():
     """Here the determinant of Γ underflows, and rejection would never end."""
     model = mnp.MNProbit.from_formula("y ~ x", simulate.cases(200), prior=5)

@@ -130,6 +130,7 @@ def test_effects_are_the_slopes_of_the_predictions(method, kind):
         assert ((found["mean"] - slopes.mean()).abs() < limit * found["sd"]).all()
 
 
+@pytest.mark.long
 def test_effects_from_a_sample_of_cases_agree_with_those_from_all(monkeypatch):
     found = []
     for cases in (50, 10_000):
@@ -173,6 +174,7 @@ def test_rescaling_moves_tastes_with_the_coefficients():
     assert half.llf == results.llf
 
 
+@pytest.mark.long
 def test_compare_says_whether_a_coefficient_varies():
     with ignoring():
         plain, clustered = (model(random=None, panel=x).fit() for x in (None, "person"))
@@ -210,6 +212,7 @@ def test_saving_keeps_everything(method, tmp_path):
     assert other.individual_bse.equals(results.individual_bse)
 
 
+@pytest.mark.long
 def test_arviz_gets_the_spreads_and_a_log_likelihood_by_person():
     arviz = pytest.importorskip("arviz")
     results = fit("mcmc")

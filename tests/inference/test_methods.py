@@ -93,6 +93,7 @@ def test_bad_runs_warn():
     [{"method": "ep"}, {"method": "pfm"}, {"method": "pfm", "cov_type": "linear_response"}],
     ids=str,
 )
+@pytest.mark.long
 def test_a_fit_warns_if_and_only_if_it_is_off(name, options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mnp.AccuracyWarning)

@@ -123,6 +123,7 @@ def test_the_tests_of_draws_allow_for_autocorrelation_and_skewness(shape):
 
 
 @live
+@pytest.mark.long
 def test_the_report_of_a_large_model(tmp_path):
     data = simulate.cases(2000).rename(columns={"x": "<i>"})
     report = mnp.validate(mnp.MNProbit.from_formula("y ~ `<i>`", data), BACKEND, seed=0)
@@ -138,6 +139,7 @@ def test_the_report_of_a_large_model(tmp_path):
 
 
 @live
+@pytest.mark.long
 def test_a_model_with_too_many_terms_says_which_part_was_checked():
     x = np.random.default_rng(0).normal(size=(6, 700))
     prior = mnp.Prior(mean=np.linspace(-0.1, 0.1, 700), scale=np.linspace(0.1, 1, 700))

@@ -19,6 +19,7 @@ from mnpbridge.inference.mcmc.case_segments import arrange
 
 
 @pytest.mark.parametrize("name", POSTERIORS)
+@pytest.mark.long
 def test_mcmc(name):
     results = long_run(name)
     draws = len(results._estimates.posterior.draws)

@@ -44,6 +44,7 @@ def ours_and_truth(results, name):
 
 
 @pytest.mark.parametrize("name", PANELS)
+@pytest.mark.long
 def test_the_default_fit_keeps_its_promise(name):
     results = reference_model(name).fit(seed=0)
     assert results.method == ("mcmc" if name == "electricity_few" else "laplace")
@@ -204,6 +205,7 @@ def test_the_sun_and_validate_refuse_random_coefficients():
 
 
 @pytest.mark.parametrize("persons", [14, 22, 30])
+@pytest.mark.long
 def test_few_persons_with_many_cases_get_their_long_tail_or_a_warning(persons):
     rng, person = np.random.default_rng(persons), np.repeat(np.arange(persons), 40)
     x = rng.normal(size=len(person))
