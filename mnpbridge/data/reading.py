@@ -26,9 +26,12 @@ from mnpbridge.data.choices import ChoiceData, matrix_frame
 from mnpbridge.data.columns import Column, Label, column_of
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.encoder import Encoder
-from mnpbridge.data.layouts import Layout, LongRows, Rows
+from mnpbridge.data.identifiers import column_or_level
+from mnpbridge.data.layouts import Layout
+from mnpbridge.data.long_rows import LongRows
 from mnpbridge.data.persons import Persons
 from mnpbridge.data.r_objects import from_r
+from mnpbridge.data.rows import Rows
 from mnpbridge.data.table import ColumnKind, Table, positions_among
 from mnpbridge.data.wide_names import Implied
 from mnpbridge.threads import parallel
@@ -96,7 +99,7 @@ def from_formula(
     weights = [options.freq_weights] if isinstance(options.freq_weights, str) else []
     layout = replace(layout, panel=persons.column_names(options.panel, frame))
     for each in layout.panel:  # A misspelt name would otherwise let a dot take the real column.
-        persons.column_or_level(frame, each)
+        column_or_level(frame, each)
     reserved = [layout.case, layout.alt, layout.available or "", *weights, *layout.panel]
     formula = syntax.parse(text, list(frame.columns), reserved)
     name, series = _read_response(formula.response, frame, scope)
@@ -302,9 +305,7 @@ def _read_persons(rows: Rows, given: Any) -> Persons | None:
     if given is None:
         return None
     if rows.layout.panel:
-        return Persons.read(
-            [persons.column_or_level(rows.frame, x) for x in rows.layout.panel], rows
-        )
+        return Persons.read([column_or_level(rows.frame, x) for x in rows.layout.panel], rows)
     if np.isscalar(given) or isinstance(given, Mapping | set):
         raise DataError(
             "panel must be the name of a column, a list of names, or one value for each row, not "

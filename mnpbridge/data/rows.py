@@ -1,0 +1,46 @@
+"""A reader of the user's table, which brings its columns into the shape of a Table."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core.types import Array
+from mnpbridge.data import columns
+from mnpbridge.data.columns import Clean, Column, Label, column_of
+
+if TYPE_CHECKING:
+    from mnpbridge.data.layouts import Layout
+
+
+class Rows:
+    """One row a case."""
+
+    def __init__(self, frame: pd.DataFrame, layout: "Layout", classes: Sequence[Label]) -> None:
+        self.frame, self.layout, self.classes = frame, layout, tuple(classes)
+        self.index: pd.Index = frame.index
+        self.available: Array = np.ones((len(frame), len(classes)), bool)
+        #: Cases made incomplete by a column of the layout itself.
+        self.gaps: dict[str, Any] = {}
+
+    def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
+        """A variable, and whether it is an attribute. None leaves that to the data."""
+        return columns.clean(column_of(self.frame, name), name), False
+
+    def per_case(self, column: Column, name: str) -> Column:
+        """A column with one value for each row, reduced to one for each case."""
+        return column
+
+    def case_of_rows(self) -> Array:
+        """The position of each row's case, or −1 for a blank row that has none."""
+        return np.arange(len(self.frame))
+
+    def _offer(self, flags: Array, name: str) -> None:
+        self.available = flags > 0
+        self.gaps[name] = np.isnan(flags).any(axis=1)
+
+
+def pick(column: Column, rows: Array) -> Column:
+    """`column[rows]`, with a missing value for −1."""
+    return pd.api.extensions.take(column, rows, allow_fill=True)
