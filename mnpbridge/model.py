@@ -3,7 +3,7 @@
 import os
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -87,21 +87,24 @@ class MNProbit:
         cls,
         formula: str,
         data: Any,
-        case: str,
-        alt: str,
+        case: str | Sequence[str],
+        alt: str | Sequence[str] | None,
         *,
         available: str | None = None,
         context: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> Self:
-        """One row for each case and alternative, named by the columns `case` and `alt`.
+        """One row for each case and alternative, named by `case` and `alt`.
+
+        Each is a name or a list of names, of columns or of levels of the index. With alt=None the
+        alternatives are 1, 2, … in the order of a case's rows, and have constants only if the
+        formula's second part says 1.
 
         The formula is "chosen ~ shared attributes | case covariates | attributes by alternative".
         A missing row, or a false value in the column `available`, takes an alternative off offer.
         """
-        layout = Layout(
-            "long", _text("case", case), _text("alt", alt), available=_text("available", available)
-        )
+        keys = _names("case", case), () if alt is None else _names("alt", alt)
+        layout = Layout("long", *keys, available=_text("available", available))
         return cls._from_table(formula, data, layout, _scope(context), options)
 
     @classmethod
@@ -311,6 +314,16 @@ def _text(name: str, value: Any) -> Any:
     if not isinstance(value, str) and not (value is None and name == "available"):
         raise DataError(f"{name} must be text, not {type(value).__name__}.")
     return value
+
+
+def _names(name: str, value: Any) -> tuple[str, ...]:
+    names = list(value) if isinstance(value, list | tuple | pd.Index) else [value]
+    if not names or not all(isinstance(each, str) for each in names):
+        raise DataError(
+            f"{name} must be text, or a list of texts, that name columns or levels of the index; "
+            f"not {value!r:.60}."
+        )
+    return tuple(dict.fromkeys(names))
 
 
 def _data_options(options: Mapping[str, Any]) -> reading.Options:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -16,13 +17,27 @@ class Layout:
     """How to find cases and alternatives. `kind` is "arrays", "formula", "long" or "wide"."""
 
     kind: str
-    case: str = ""
-    alt: str = ""
+    #: Columns or levels of the index. Long data without `alt` have unlabelled alternatives.
+    case: tuple[str, ...] = ()
+    alt: tuple[str, ...] = ()
     sep: str = "."
     available: str | None = None
     #: The columns or levels of the index that tell the persons.
     panel: tuple[str, ...] = ()
+    #: The name by which a formula knows the alternative, if it has one.
+    alt_variable: str = ""
 
     def arrange(self, frame: pd.DataFrame, classes: Sequence[Label]) -> Rows:
         """A reader of `frame`."""
         return {"long": LongRows, "wide": WideRows}.get(self.kind, Rows)(frame, self, classes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_lists_of_names(state))
+
+
+def with_lists_of_names(fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a layout, also of an older one whose `case` and `alt` are each one name."""
+    if not isinstance(case := fields["case"], str):
+        return fields
+    is_long, alt = fields["kind"] == "long", fields["alt"]
+    return fields | {"case": (case,) * is_long, "alt": (alt,) * is_long, "alt_variable": alt}

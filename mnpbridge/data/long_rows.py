@@ -8,9 +8,10 @@ import pandas as pd
 
 from mnpbridge.core.errors import DataError, listing, show
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns
+from mnpbridge.data import columns, long_keys
 from mnpbridge.data.column_stats import row_runs
 from mnpbridge.data.columns import Clean, Column, Label, column_of, is_missing
+from mnpbridge.data.identifiers import column_or_level
 from mnpbridge.data.rows import Rows, pick
 from mnpbridge.data.table import positions_among
 from mnpbridge.threads import parallel
@@ -22,22 +23,17 @@ if TYPE_CHECKING:
 class LongRows(Rows):
     """One row for each case and alternative, in any order. Cases come out sorted."""
 
-    def __init__(self, frame: pd.DataFrame, layout: "Layout", classes: Sequence[Label]) -> None:
-        self.frame, self.layout, self.classes, self.gaps = frame, layout, tuple(classes), {}
-        cases = columns.labels_of(column_of(frame, layout.case), layout.case)
-        cases = columns.without_unused(cases)
-        orphans = np.flatnonzero(cases.codes < 0)
-        if len(stray := orphans[frame.iloc[orphans].notna().any(axis=1).to_numpy()]):
-            raise DataError(
-                f"Column {layout.case!r} is missing in rows {listing(frame.index[stray])}, so "
-                "their cases are unknown. Fill it in, or remove those cases."
-            )
-        self.index = cases.categories.rename(layout.case)
-        self._case = cases.codes
-        labels = columns.labels_of(column_of(frame, layout.alt), layout.alt)
-        alt = positions_among(labels, self.classes, layout.alt, np.int32)
+    def __init__(
+        self, frame: pd.DataFrame, layout: "Layout", classes: Sequence[Label] | None = None
+    ) -> None:
+        """Without `classes`, they are those that the rows name."""
+        self.frame, self.layout, self.gaps = frame, layout, {}
+        self._case, self.index = long_keys.cases(frame, layout.case)
+        labels = long_keys.alternatives(frame, layout.alt, self._case)
+        self.classes = self._named(labels) if classes is None else tuple(classes)
+        alt, classes = self._positions(labels), self.classes
         unlabelled = self._case[(self._case >= 0) & (alt < 0)]
-        self.gaps[layout.alt] = np.bincount(unlabelled, minlength=len(self.index)) > 0
+        self.gaps[", ".join(layout.alt)] = np.bincount(unlabelled, minlength=len(self.index)) > 0
         shape = len(self.index), len(classes)
         #: The row of each case and alternative, or −1; None if the rows are just these, in order.
         self._row = None if _is_grid(self._case, alt, shape) else self._find_rows(alt)
@@ -50,14 +46,16 @@ class LongRows(Rows):
 
     def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
         """Left to the data, it is an attribute if it varies within some case."""
-        values, kind = columns.clean(column_of(self.frame, name), name)
-        if self._varies(values).any() if is_attribute is None else is_attribute:
+        if name == self.layout.alt_variable and (name,) != self.layout.alt:
+            return self._alternatives(), True
+        values, kind = columns.clean(self._column(name), name)
+        if self.varies(values).any() if is_attribute is None else is_attribute:
             return Clean(self._by_cell(values), kind), True
         return Clean(self.per_case(values, name), kind), False
 
     def per_case(self, column: Column, name: str) -> Column:
         """The one value of each case, which is missing if it is in any row on offer."""
-        varies = self._varies(column)
+        varies = self.varies(column)
         if varies.any():
             raise DataError(
                 f"{name!r} must be the same in all rows of a case, but varies within the cases "
@@ -77,6 +75,27 @@ class LongRows(Rows):
         """Numbers as (n, L), with NaN where there is no row."""
         return self._by_cell(values).reshape(-1, len(self.classes))
 
+    def _named(self, labels: pd.Categorical) -> tuple[Label, ...]:
+        long_keys.require_few(labels, self.layout.alt, self._case, self.index)
+        if not self.layout.alt and len(labels.categories) == 1:
+            raise DataError(
+                "Each case has one row, so there is no choice. With alt=None, the rows of a "
+                f"choice must share their value of {listing(self.layout.case)}."
+            )
+        return tuple(map(columns.plain_label, labels.categories))
+
+    def _positions(self, labels: pd.Categorical) -> Array:
+        if not self.layout.alt and (count := len(labels.categories)) > len(self.classes):
+            raise DataError(
+                f"Case {show(self.index[self._case[labels.codes.argmax()]])} has {count:,} rows, "
+                f"and the fitted cases had at most {len(self.classes)}. {long_keys.ONE_CHOICE}"
+            )
+        return positions_among(labels, self.classes, ", ".join(self.layout.alt), np.int32)
+
+    def _column(self, name: str) -> pd.Series:
+        is_key = name in (*self.layout.case, *self.layout.alt)
+        return (column_or_level if is_key else column_of)(self.frame, name)
+
     def _by_cell(self, column: Column) -> Column:
         return column if self._row is None else pick(column, self._row)
 
@@ -90,7 +109,8 @@ class LongRows(Rows):
             self._require_once(self._case[is_placed].astype(np.int64) * width + alt[is_placed])
         return rows
 
-    def _varies(self, column: Column) -> Array:
+    def varies(self, column: Column) -> Array:
+        """The cases whose rows on offer hold different values."""
         if isinstance(column, pd.Categorical):
             column = np.where(column.codes < 0, np.nan, column.codes)
         grid, varies = self.grid(column), np.empty(len(self.index), bool)
@@ -106,8 +126,8 @@ class LongRows(Rows):
             raise DataError(
                 f"The alternative {show(self.classes[alt[0]])} is repeated in case "
                 f"{show(self.index[case[0]])}. Cases with a repeated alternative: "
-                f"{listing(self.index[np.unique(case)])}. Column {self.layout.case!r} must "
-                "identify one choice."
+                f"{listing(self.index[np.unique(case)])}. {long_keys.ONE_CHOICE} If the "
+                "alternatives have no labels of their own, pass alt=None."
             )
 
 

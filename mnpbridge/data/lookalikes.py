@@ -18,10 +18,10 @@ def warn_of(data: ChoiceData) -> None:
         counts = _counts(data.choice, data.classes)
         if data.layout.kind == "long":
             counts = data.design.offered().sum(axis=0)
-        name = data.layout.alt or data.response
+        name = ", ".join(data.layout.alt) or data.response
         _warn(name, data.classes, groups, counts, [data.coefficients.base])
     for name, variable in data.variables.items():
-        if name != data.layout.alt and (groups := _alike(variable.levels)):
+        if name != data.layout.alt_variable and (groups := _alike(variable.levels)):
             counts = _counts(data.table.column(name).codes, variable.levels)
             _warn(name, variable.levels, groups, counts, _references(data, name))
 

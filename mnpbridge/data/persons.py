@@ -95,10 +95,11 @@ def _per_case(codes: Array, rows: Rows, name: str) -> Array:
     found = np.full(len(rows.index), -1, np.int64)
     found[case] = codes
     if len(shared := np.unique(case[found[case] != codes])):
+        both = list(dict.fromkeys([*(rows.layout.panel or [name]), *rows.layout.case]))
         raise DataError(
             f"A case belongs to one person, but {name!r} varies within the cases "
-            f"{listing(rows.index[shared])}. If each person's cases are numbered afresh, give "
-            f"every case its own value of {rows.layout.case!r}."
+            f"{listing(rows.index[shared])}. If each person's cases are numbered afresh, name "
+            f"both in case={both}."
         )
     return found
 

@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,9 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import (
+    alternatives,
     columns,
+    formula_names,
     frames,
     persons,
     random_terms,
@@ -23,7 +24,7 @@ from mnpbridge.data import (
     wide_names,
 )
 from mnpbridge.data.choices import ChoiceData, matrix_frame
-from mnpbridge.data.columns import Column, Label, column_of
+from mnpbridge.data.columns import Column, column_of
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.identifiers import column_or_level
@@ -52,6 +53,18 @@ class Options:
     def among(cls, options: Mapping[str, Any]) -> "Options":
         """Pick them out of all the options."""
         return cls(**{x: from_r(options[x]) for x in cls.__dataclass_fields__ if x in options})
+
+
+class _Source(NamedTuple):
+    """What a layout makes of a table and a formula, before any variable is read."""
+
+    rows: Rows
+    response: str
+    outcome: Column
+    formula: syntax.Formula
+    names: list[str]  # of all variables
+    context: dict[str, Any]
+    implied: tuple[Implied, ...] = ()
 
 
 @dataclass
@@ -98,161 +111,94 @@ def from_formula(
     frame = frames.as_frame(from_r(data))
     weights = [options.freq_weights] if isinstance(options.freq_weights, str) else []
     layout = replace(layout, panel=persons.column_names(options.panel, frame))
+    keys = [*layout.case, *layout.alt]
     for each in layout.panel:  # A misspelt name would otherwise let a dot take the real column.
         column_or_level(frame, each)
-    reserved = [layout.case, layout.alt, layout.available or "", *weights, *layout.panel]
-    formula = syntax.parse(text, list(frame.columns), reserved)
-    name, series = _read_response(formula.response, frame, scope)
-    if layout.kind == "long":
-        offered = columns.labels_of(column_of(frame, layout.alt), layout.alt)
-        classes = list(columns.without_unused(offered).categories)
-    else:
-        outcome = response.read_labels(series, name)
-        classes = list(outcome.categories)
-    if not len(frame):
-        raise DataError("The data have no rows.")
-    names = list(frame.columns)
-    implied: list[Implied] = []
-    if layout.kind == "wide":
-        is_declared = isinstance(series.dtype, pd.CategoricalDtype)
-        declared = list(map(columns.plain_label, series.cat.categories)) if is_declared else []
-        implied = _implied_alternatives(text, frame, layout, classes, declared, reserved)
-        classes = _with_implied(classes, declared, implied)
-        free = [each for each in frame.columns if each not in layout.panel]
-        names += wide_names.stems(free, classes, layout.sep)
-        parts_of_stems = [each for each in frame if wide_names.stems([each], classes, layout.sep)]
-        false_stems = wide_names.false_stems(free, classes, layout.sep)
-        formula = syntax.parse(text, names, [*reserved, *parts_of_stems, *false_stems])
-    parts = _name_parts(formula, layout)
-    context = _read_context(formula.parts, names, scope, len(frame))
-    known = set(names)
+    reserved = [*keys, layout.available or "", *weights, *layout.panel]
+    names = list(dict.fromkeys([*frame.columns, *keys]))
+    read = _read_long if layout.kind == "long" else _read_cases
+    found = read(text, frame, layout, names, reserved, scope, options)
+    rows, formula, context = found.rows, found.formula, found.context
+    parts, known = formula_names.name_parts(formula, layout), set(found.names)
     roles: dict[str, bool | None] = {
         variable: None if i else False
         for i, part in reversed(list(enumerate(parts)))
         for variable in terms.variables_in(part or "", known)
     }
-    if name in roles:
-        raise DataError(f"The response {name!r} is also among the terms of the formula.")
-    if len(classes) < 2:
-        response.require_classes(classes, layout.alt or name)
-    rows = layout.arrange(frame, classes)
-    if isinstance(rows, LongRows):
-        outcome = rows.grid(columns.flags_of(series, name))
-        rows.gaps[name] = (np.isnan(outcome) & rows.available).any(axis=1)
+    if found.response in roles:
+        raise DataError(f"The response {found.response!r} is also among the terms of the formula.")
     order = terms.variables_in(" + ".join(formula.parts), known)
-    table, booleans = _read_variables(
-        rows, {variable: roles[variable] for variable in order}, _exempt(formula.parts, context)
-    )
-    draft = _Draft(rows, name, outcome, table)
-    found = _complete(draft, Encoder(parts, tuple(booleans), context), text, options)
+    exempt = formula_names.exempt(formula.parts, context)
+    table, booleans = _read_variables(rows, {each: roles[each] for each in order}, exempt)
+    draft = _Draft(rows, found.response, found.outcome, table)
+    done = _complete(draft, Encoder(parts, tuple(booleans), context), text, options)
     if layout.kind != "wide":
-        return found
-    helpers = frozenset(name for each in found.other_alternatives(frame) for name in each.columns)
-    return replace(found, implied=tuple(implied), helpers=helpers)
+        return done
+    helpers = frozenset(name for each in done.other_alternatives(frame) for name in each.columns)
+    return replace(done, implied=found.implied, helpers=helpers)
 
 
-def _read_response(
-    text: str, frame: pd.DataFrame, scope: Mapping[str, Any]
-) -> tuple[str, pd.Series]:
-    if name := syntax.sole_name(text):
-        return name, column_of(frame, name)
-    if name := syntax.sole_argument(text, "C"):
-        return name, pd.Series(columns.labels_of(column_of(frame, name), name))
-    context = _read_context([text], list(frame.columns), scope, len(frame))
-    names = terms.variables_in(text, frame.columns)
-    used = {name: columns.clean(column_of(frame, name), name).values for name in names}
-    if len(syntax.split(text, "+")) > 1:
-        raise DataError(f"The response {text!r} must be one column. Put arithmetic inside I().")
-    series = frames.as_series(terms.evaluate_response(text, used, context), text)
-    known = ~np.any([columns.is_missing(column) for column in used.values()], axis=0)
-    return text, pd.Series(response.read_labels(series, text)).where(known)
-
-
-def _name_parts(formula: syntax.Formula, layout: Layout) -> tuple[str, str | None, str | None]:
-    """The case covariates, shared attributes and specific attributes."""
-    parts = formula.parts
-    if layout.kind == "formula":
-        if len(parts) > 1:
-            raise DataError("A formula with | has attributes: use from_long or from_wide.")
-        return parts[0], None, None
-    if len(parts) > 3:
-        raise DataError(f"A formula has at most three parts, not {len(parts)}.")
-    if len(parts) == 1:  # As in mlogit, a lone part may itself remove the constants.
-        return "1" if syntax.has_intercept(parts[0]) else "0", parts[0], None
-    return parts[1], parts[0], parts[2] if len(parts) == 3 else None
-
-
-def _implied_alternatives(
+def _read_long(
     text: str,
     frame: pd.DataFrame,
     layout: Layout,
-    classes: list[Label],
-    declared: list[Label],
+    names: list[str],
     reserved: list[str],
-) -> list[Implied]:
-    """Alternatives that nobody chose, but for which every attribute has a column."""
-    stems = wide_names.stems(frame.columns, classes, layout.sep)
-    # Here a dot stands for the attributes alone, or it would take the columns in question.
-    formula = syntax.parse(text, [*frame.columns, *stems], [*reserved, *frame.columns])
-    _, shared, specific = _name_parts(formula, layout)
-    attributes = terms.variables_in(f"{shared} + {specific or 0}", set(stems))
-    used = terms.variables_in(" + ".join([formula.response, *formula.parts]), frame.columns)
-    found = wide_names.implied_alternatives(
-        frame, attributes, classes, layout.sep, layout.available, [*reserved, *used], declared
-    )
-    for each in found:
-        # One column among several attributes is more likely a helper, such as `price_paid`.
-        is_likely = each.label in declared or len(each.columns) > 1 or not each.lacking
-        if is_likely and not each.is_complete:
-            reason = "Add the columns that it lacks" if each.lacking else "Use from_long to keep it"
-            warn(
-                f"{each.describe()}. Nobody chose it, and the model leaves it out. {reason}; or "
-                "drop or rename the column if it is no alternative's.",
-                DataWarning,
-            )
-    implied = [each for each in found if each.is_complete]
-    for each in implied if layout.available else []:
-        flags = wide_names.options(str(layout.available), each.label, layout.sep)
-        if not any(name in frame.columns for name in flags):
-            raise DataError(
-                f"{each.describe()}, but the data have no column {flags[0]!r}. Add that, or drop "
-                "or rename the column if it is no alternative's."
-            )
-    return implied
+    scope: Mapping[str, Any],
+    options: Options,
+) -> _Source:
+    formula = syntax.parse(text, names, reserved)
+    series = response.evaluate(formula.response, frame, scope)
+    name = str(series.name)
+    _require_rows(frame)
+    layout = replace(layout, alt_variable=layout.alt[0] if len(layout.alt) == 1 else "")
+    rows = LongRows(frame, layout)
+    formula_names.name_parts(formula, layout)
+    context = formula_names.read_context(formula.parts, names, scope, len(frame))
+    response.require_classes(rows.classes, ", ".join(layout.alt))
+    outcome = rows.grid(columns.flags_of(series, name))
+    rows.gaps[name] = (np.isnan(outcome) & rows.available).any(axis=1)
+    return _Source(rows, name, outcome, formula, names, context)
 
 
-def _with_implied(
-    classes: list[Label], declared: list[Label], implied: list[Implied]
-) -> list[Label]:
-    if not implied:
-        return classes
-    every = [*classes, *(each.label for each in implied)]
-    if declared:
-        return [x for x in dict.fromkeys([*declared, *every]) if x in every]
-    return sorted(every, key=lambda label: (isinstance(label, str), label))
+def _read_cases(
+    text: str,
+    frame: pd.DataFrame,
+    layout: Layout,
+    names: list[str],
+    reserved: list[str],
+    scope: Mapping[str, Any],
+    options: Options,
+) -> _Source:
+    """Data with one row a case."""
+    formula = syntax.parse(text, names, reserved)
+    series = response.evaluate(formula.response, frame, scope)
+    name = str(series.name)
+    outcome = response.read_labels(series, name)
+    classes = list(outcome.categories)
+    _require_rows(frame)
+    implied: list[Implied] = []
+    if layout.kind == "wide":
+        is_declared = isinstance(series.dtype, pd.CategoricalDtype)
+        declared = list(map(columns.plain_label, series.cat.categories)) if is_declared else []
+        implied = alternatives.implied_by_columns(text, frame, layout, classes, declared, reserved)
+        classes = alternatives.with_implied(classes, declared, implied)
+        free = [each for each in frame.columns if each not in layout.panel]
+        names = names + wide_names.stems(free, classes, layout.sep)
+        parts_of_stems = [each for each in frame if wide_names.stems([each], classes, layout.sep)]
+        false_stems = wide_names.false_stems(free, classes, layout.sep)
+        formula = syntax.parse(text, names, [*reserved, *parts_of_stems, *false_stems])
+    formula_names.name_parts(formula, layout)
+    context = formula_names.read_context(formula.parts, names, scope, len(frame))
+    if len(classes) < 2:
+        response.require_classes(classes, name)
+    rows = layout.arrange(frame, classes)
+    return _Source(rows, name, outcome, formula, names, context, tuple(implied))
 
 
-def _read_context(
-    texts: Sequence[str], names: list[str], scope: Mapping[str, Any], rows: int
-) -> dict[str, Any]:
-    """The caller's objects that the formula uses, less stray columns, which follow no rows."""
-    context = syntax.referenced(texts, names, scope)
-    terms_alone = {use.name for text in texts for use in syntax.uses(text) if use.inside is None}
-    for name, value in list(context.items()):
-        is_value = not callable(value) and not isinstance(value, ModuleType)
-        shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
-        if is_value and (name in terms_alone or tuple(shape)[:1] == (rows,)):
-            del context[name]
-    for text in texts:
-        terms.require_known(text, names, context)
-    return context
-
-
-def _exempt(texts: tuple[str, ...], context: Mapping[str, Any]) -> set[str]:
-    """Variables that only C() or the caller's own functions see, and which may be any text."""
-    found = [use for text in texts for use in syntax.uses(text)]
-    own = {"C", *(name for name, value in context.items() if callable(value))}
-    return {use.name for use in found} - {use.name for use in found if use.inside not in own}
+def _require_rows(frame: pd.DataFrame) -> None:
+    if not len(frame):
+        raise DataError("The data have no rows.")
 
 
 def _read_variables(
@@ -263,7 +209,7 @@ def _read_variables(
     booleans = []
     for name, role in roles.items():
         found, is_attribute = rows.read(name, role)
-        if name not in exempt and name != rows.layout.alt:
+        if name not in exempt and name != rows.layout.alt_variable:
             columns.require_meant_as_factor(found, name)
         if found.kind == "boolean":
             booleans.append(name)
@@ -357,7 +303,7 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
             classes = tuple(columns.plain_label(label) for label in labels.categories)
             table = replace(table, available=np.ones((len(weights), len(classes)), bool))
         choice = positions_among(labels, classes, draft.response)
-    response.require_classes(classes, layout.alt or draft.response)
+    response.require_classes(classes, ", ".join(layout.alt) or draft.response)
     response.require_available(choice, table.available, table.index, classes)
     table, variables = _fix_levels(table, encoder.booleans)
     design, (case, shared, specific) = encoder.learn(table)

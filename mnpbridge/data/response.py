@@ -1,6 +1,7 @@
 """The response: its classes, the base, and which alternative each case chose."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,28 @@ import pandas as pd
 from mnpbridge.core.checks import MAX_CLASSES
 from mnpbridge.core.errors import DataError, listing, show, suggestion
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns
-from mnpbridge.data.columns import Label
+from mnpbridge.data import columns, frames, syntax, terms
+from mnpbridge.data.columns import Label, column_of
+from mnpbridge.data.formula_names import read_context
 
 # More different numbers than this are a measurement, unless the user makes them a Categorical.
 _MOST_NUMERIC_CLASSES = 30
+
+
+def evaluate(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.Series:
+    """The column that the left of a formula stands for, under its name."""
+    if name := syntax.sole_name(text):
+        return column_of(frame, name).rename(name)
+    if name := syntax.sole_argument(text, "C"):
+        return pd.Series(columns.labels_of(column_of(frame, name), name), name=name)
+    context = read_context([text], list(frame.columns), scope, len(frame))
+    names = terms.variables_in(text, frame.columns)
+    used = {name: columns.clean(column_of(frame, name), name).values for name in names}
+    if len(syntax.split(text, "+")) > 1:
+        raise DataError(f"The response {text!r} must be one column. Put arithmetic inside I().")
+    series = frames.as_series(terms.evaluate_response(text, used, context), text)
+    known = ~np.any([columns.is_missing(column) for column in used.values()], axis=0)
+    return pd.Series(read_labels(series, text), name=text).where(known)
 
 
 def read_labels(series: pd.Series, name: str) -> pd.Categorical:

@@ -36,6 +36,13 @@ class Rows:
         """The position of each row's case, or −1 for a blank row that has none."""
         return np.arange(len(self.frame))
 
+    def _alternatives(self) -> Clean:
+        """The attribute that holds each alternative's own label."""
+        codes = np.where(self.available, np.arange(len(self.classes)), -1).ravel()
+        return Clean(
+            pd.Categorical.from_codes(codes, columns.label_index(self.classes)), "category"
+        )
+
     def _offer(self, flags: Array, name: str) -> None:
         self.available = flags > 0
         self.gaps[name] = np.isnan(flags).any(axis=1)

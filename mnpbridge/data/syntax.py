@@ -118,9 +118,9 @@ def summands(text: str) -> list[tuple[bool, str]]:
     return found
 
 
-def has_intercept(text: str) -> bool:
+def has_intercept(text: str, default: bool = True) -> bool:
     """As in R, the last 0 or 1 decides, wherever it stands."""
-    return [True, *_intercepts(text)][-1]
+    return [default, *_intercepts(text)][-1]
 
 
 def plain_sum(text: str) -> tuple[bool, list[str]] | None:

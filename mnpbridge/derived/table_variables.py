@@ -60,7 +60,7 @@ def variables_of(data: ChoiceData) -> dict[str, Variable]:
             seen = np.unique(values[~np.isnan(values)]).tolist()
             levels = tuple(int(x) if x % 1 == 0 else x for x in seen)
         varies = len(levels) > 1 if levels else np.nanmax(values) > np.nanmin(values)
-        if varies and name != data.layout.alt:
+        if varies and name != data.layout.alt_variable:
             is_plain = not levels and uses[name] <= 1 and name not in in_products
             is_attribute = name in data.table.attributes
             column = (of_alternatives if is_attribute else of_cases).get(name)

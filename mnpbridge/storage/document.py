@@ -18,7 +18,7 @@ from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.columns import Column, label_index, plain_label
 from mnpbridge.data.design import Coefficients, Design, RandomTerms
 from mnpbridge.data.encoder import Encoder
-from mnpbridge.data.layouts import Layout
+from mnpbridge.data.layouts import Layout, with_lists_of_names
 from mnpbridge.data.persons import Persons
 from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.inference import ep, exact
@@ -75,7 +75,16 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
     """A document in today's version. The pickle of a model or a fit holds only part of one."""
     if saved.get("version", 1) == 1:  # The pickles of fits name no version before the second.
         saved = _with_random_coefficients(saved)
-    return saved | {"version": 3, "factors": None} if saved["version"] == 2 else saved
+    if saved["version"] == 2:
+        saved = saved | {"version": 3, "factors": None}
+    return _with_survey_layouts(saved) if saved["version"] == 3 else saved
+
+
+def _with_survey_layouts(saved: dict[str, Any]) -> dict[str, Any]:
+    saved = saved | {"version": 4}
+    if data := saved.get("data"):
+        saved["data"] = data | {"layout": with_lists_of_names(data["layout"])}
+    return saved
 
 
 def _with_random_coefficients(saved: dict[str, Any]) -> dict[str, Any]:
@@ -230,12 +239,17 @@ def unpack_data(
     encoder = Encoder(tuple(saved["parts"]), booleans, own | modules | dict(saved["values"]))
     coefficients = saved["coefficients"] | {"classes": tuple(saved["coefficients"]["classes"])}
     coefficients["random"] = coefficients["random"] and RandomTerms(**coefficients["random"])
-    layout = Layout(**saved["layout"] | {"panel": tuple(saved["layout"]["panel"])})
+    layout = Layout(**{name: _frozen(value) for name, value in saved["layout"].items()})
     return ChoiceData(
         saved["formula"], saved["response"], layout, variables, encoder, table, design,
         Coefficients(**coefficients), saved["choice"], saved["weights"], saved["dropped"],
         persons=persons,
     )  # fmt: skip
+
+
+def _frozen(value: Any) -> Any:
+    """JSON's lists as tuples again."""
+    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
 
 
 def _numbers(column: Column) -> Array:

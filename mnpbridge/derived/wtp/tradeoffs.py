@@ -115,7 +115,7 @@ class Tradeoffs:
                 "The price must be one of the model's attributes of the alternatives, or a term of "
                 f"them, and {price!r} is not. {hint}"
             )
-        moved = self.held[price] & set(self.data.table.attributes) - {self.data.layout.alt}
+        moved = self.held[price] & set(self.data.table.attributes) - {self.data.layout.alt_variable}
         if others := [term for term in terms if term != price and self.held[term] & moved]:
             warn(
                 f"These are ratios to the coefficient of {price!r} alone, although "
@@ -131,7 +131,7 @@ class Tradeoffs:
         return [term for term in terms if variable.name in self.held[term]]
 
     def _are_common(self, terms: Sequence[str]) -> bool:
-        specific, alt = self.layout.specific_terms, self.data.layout.alt
+        specific, alt = self.layout.specific_terms, self.data.layout.alt_variable
         return not any(term in specific or alt in self.held[term] for term in terms)
 
     def _changes(self, variable: Variable, table: Table) -> dict[str, Design]:

@@ -1,0 +1,50 @@
+"""What the parts of a formula are, and what its names stand for besides columns."""
+
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+from mnpbridge.core.errors import DataError
+from mnpbridge.data import syntax, terms
+from mnpbridge.data.layouts import Layout
+
+
+def name_parts(formula: syntax.Formula, layout: Layout) -> tuple[str, str | None, str | None]:
+    """The case covariates, shared attributes and specific attributes."""
+    parts = formula.parts
+    if layout.kind == "formula":
+        if len(parts) > 1:
+            raise DataError("A formula with | has attributes: use from_long or from_wide.")
+        return parts[0], None, None
+    if len(parts) > 3:
+        raise DataError(f"A formula has at most three parts, not {len(parts)}.")
+    if layout.kind == "long" and not layout.alt:  # A place has a constant only on request.
+        parts = (*parts, "0") if len(parts) == 1 else parts
+        if syntax.has_intercept(parts[1]) and not syntax.has_intercept(parts[1], default=False):
+            parts = (parts[0], f"0 + {parts[1]}", *parts[2:])
+    if len(parts) == 1:  # As in mlogit, a lone part may itself remove the constants.
+        return "1" if syntax.has_intercept(parts[0]) else "0", parts[0], None
+    return parts[1], parts[0], parts[2] if len(parts) == 3 else None
+
+
+def read_context(
+    texts: Sequence[str], names: list[str], scope: Mapping[str, Any], rows: int
+) -> dict[str, Any]:
+    """The caller's objects that the formula uses, less stray columns, which follow no rows."""
+    context = syntax.referenced(texts, names, scope)
+    terms_alone = {use.name for text in texts for use in syntax.uses(text) if use.inside is None}
+    for name, value in list(context.items()):
+        is_value = not callable(value) and not isinstance(value, ModuleType)
+        shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+        if is_value and (name in terms_alone or tuple(shape)[:1] == (rows,)):
+            del context[name]
+    for text in texts:
+        terms.require_known(text, names, context)
+    return context
+
+
+def exempt(texts: tuple[str, ...], context: Mapping[str, Any]) -> set[str]:
+    """Variables that only C() or the caller's own functions see, and which may be any text."""
+    found = [use for text in texts for use in syntax.uses(text)]
+    own = {"C", *(name for name, value in context.items() if callable(value))}
+    return {use.name for use in found} - {use.name for use in found if use.inside not in own}
