@@ -170,6 +170,12 @@ def without_unused(factor: pd.Categorical) -> pd.Categorical:
     return factor if occurs[:-1].all() else factor.set_categories(factor.categories[occurs[:-1]])
 
 
+def flag_of(label: Label) -> float | None:
+    """0 or 1, if the label is a way to say no or yes."""
+    flag = _YES_NO.get(label.strip().casefold()) if isinstance(label, str) else label
+    return float(flag) if flag is not None and flag in (0, 1) else None
+
+
 def flags_of(series: pd.Series, name: str) -> Array:
     """A column of 0/1, booleans or yes/no as 0, 1 and NaN."""
     if series.dtype == bool:
@@ -177,12 +183,11 @@ def flags_of(series: pd.Series, name: str) -> Array:
     labels = without_unused(labels_of(series, name))
     flags = []
     for label in labels.categories:
-        flag = _YES_NO.get(label.strip().casefold()) if isinstance(label, str) else label
-        if flag not in (0, 1):
+        if (flag := flag_of(label)) is None:
             raise DataError(
                 f"Column {name!r} holds {show(label)}; it must be 0/1, True/False or yes/no."
             )
-        flags.append(float(flag))
+        flags.append(flag)
     return np.array([*flags, np.nan], np.float32)[labels.codes]
 
 

@@ -15,6 +15,7 @@ from mnpbridge.data import (
     columns,
     formula_names,
     frames,
+    long_response,
     persons,
     random_terms,
     response,
@@ -156,9 +157,7 @@ def _read_long(
     formula_names.name_parts(formula, layout)
     context = formula_names.read_context(formula.parts, names, scope, len(frame))
     response.require_classes(rows.classes, ", ".join(layout.alt))
-    outcome = rows.grid(columns.flags_of(series, name))
-    rows.gaps[name] = (np.isnan(outcome) & rows.available).any(axis=1)
-    return _Source(rows, name, outcome, formula, names, context)
+    return _Source(rows, name, long_response.read(series, rows), formula, names, context)
 
 
 def _read_cases(
@@ -295,11 +294,11 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
     kept, weights, dropped = _complete_cases(draft, options)
     table, layout = draft.table.take(kept), draft.rows.layout
     classes = tuple(columns.plain_label(label) for label in draft.rows.classes)
-    if layout.kind == "long":
-        choice = response.choice_from_flags(draft.outcome[kept], table.index, draft.response)
+    if not isinstance(draft.outcome, pd.Categorical):
+        choice = long_response.choice_from_flags(draft.outcome[kept], table, draft.response)
     else:
         labels = columns.without_unused(draft.outcome[kept])
-        if layout.kind != "wide":
+        if layout.kind not in ("long", "wide"):
             classes = tuple(columns.plain_label(label) for label in labels.categories)
             table = replace(table, available=np.ones((len(weights), len(classes)), bool))
         choice = positions_among(labels, classes, draft.response)

@@ -71,21 +71,6 @@ def find_base(base: object, classes: Sequence[Label]) -> int:
     return classes.index(label)
 
 
-def choice_from_flags(flags: Array, index: pd.Index, name: str) -> Array:
-    """The chosen alternative of each case, from (n, L) flags."""
-    chosen = (flags == 1).sum(axis=1)
-    for wrong, fault in (
-        (chosen == 0, "no alternative"),
-        (chosen > 1, "more than one alternative"),
-    ):
-        if wrong.any():
-            raise DataError(
-                f"Column {name!r} marks {fault} as chosen in the cases {listing(index[wrong])}. "
-                "Each case needs exactly one."
-            )
-    return (flags == 1).argmax(axis=1)
-
-
 def require_available(
     choice: Array, available: Array, index: pd.Index, classes: Sequence[Label]
 ) -> None:
