@@ -1,12 +1,15 @@
 """What the parts of a formula are, and what its names stand for besides columns."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
 from mnpbridge.core.errors import DataError
 from mnpbridge.data import syntax, terms
 from mnpbridge.data.layouts import Layout
+
+_STATA = re.compile(r"(i|c|i?b\d+|i?bn)\.(.+)")
 
 
 def name_parts(formula: syntax.Formula, layout: Layout) -> tuple[str, str | None, str | None]:
@@ -31,6 +34,8 @@ def read_context(
     texts: Sequence[str], names: list[str], scope: Mapping[str, Any], rows: int
 ) -> dict[str, Any]:
     """The caller's objects that the formula uses, less stray columns, which follow no rows."""
+    for text in texts:
+        _require_no_stata(text, names, scope)
     context = syntax.referenced(texts, names, scope)
     terms_alone = {use.name for text in texts for use in syntax.uses(text) if use.inside is None}
     for name, value in list(context.items()):
@@ -48,3 +53,18 @@ def exempt(texts: tuple[str, ...], context: Mapping[str, Any]) -> set[str]:
     found = [use for text in texts for use in syntax.uses(text)]
     own = {"C", *(name for name, value in context.items() if callable(value))}
     return {use.name for use in found} - {use.name for use in found if use.inside not in own}
+
+
+def _require_no_stata(text: str, names: Collection[str], scope: Mapping[str, Any]) -> None:
+    for token, use in syntax.named(text):
+        if not (found := _STATA.fullmatch(token["name"] or "")) or use.is_call:
+            continue
+        prefix, name = found.groups()
+        # A loop's leftover `i` must not hide the cause.
+        if name in names and not hasattr(scope.get(prefix), name.split(".")[0]):
+            quoted, base = syntax.quote(name), prefix.lstrip("ib")
+            ours = f"C({quoted}, contr.treatment({base}))" if base.isdigit() else f"C({quoted})"
+            raise DataError(
+                f"{found[0]!r} is Stata's notation. Write {quoted if prefix == 'c' else ours}; "
+                "and a:b for a#b, a*b for a##b."
+            )

@@ -1,5 +1,6 @@
 """A formula means what it says, whatever the columns are called and wherever −1 stands."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -196,3 +197,15 @@ def test_a_sum_of_booleans_is_not_taken_for_a_count():
     for term in ("I(1 * a + b)", "I(a + b * 1)", "I(a + b.astype(int))"):
         assert_allclose(fit(f"y ~ {term}", data).params, count.params)
     fit("y ~ (a + b)", data)
+
+
+@pytest.mark.parametrize(
+    ("term", "ours"),
+    [("i.k", "C(k)"), ("c.x##c.x", "x"), ("ib2.k", "C(k, contr.treatment(2))")],
+)
+@pytest.mark.parametrize("context", [{}, {"i": 3, "c": "text"}])
+def test_statas_factors_are_translated(term, ours, context):
+    data = simulate.cases().assign(k=np.arange(150) % 3)
+    with pytest.raises(mnp.DataError, match=f"Stata's notation. Write {re.escape(ours)};"):
+        mnp.MNProbit.from_formula(f"y ~ z + {term}", data, context=context)
+    assert mnp.MNProbit.from_formula(f"y ~ z + {ours}", data).nobs == 150
