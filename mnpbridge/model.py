@@ -20,6 +20,7 @@ from mnpbridge.data import reading
 from mnpbridge.data.audit import audit
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.layouts import Layout
+from mnpbridge.data.options import Options
 from mnpbridge.inference import evidence, methods, sandwich
 from mnpbridge.inference.mixed.likelihood import log_likelihood
 from mnpbridge.inference.run import Run
@@ -37,8 +38,9 @@ from mnpbridge.threads.parallel import serial_blas
 
 _OPTIONS = (
     "base", "freq_weights", "missing", "prior", "error_cov", "available", "panel", "random",
-    "random_cov",
+    "random_cov", "alternatives",
 )  # fmt: skip
+_LAYOUTS_OF = {"available": ("long", "wide"), "alternatives": ("wide",)}
 
 
 class MNProbit:
@@ -70,7 +72,7 @@ class MNProbit:
     _stated: Stated | None = None
 
     def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
-        self._specify(reading.from_arrays(endog, exog, _data_options(options)), options)
+        self._specify(reading.from_arrays(endog, exog, _data_options(options, "arrays")), options)
 
     @classmethod
     def from_formula(
@@ -121,6 +123,8 @@ class MNProbit:
         """One row a case, with columns such as `price.bus` (or `bus.price`) for the attributes.
 
         The formula is as in `from_long`, and `available` is a prefix like an attribute's.
+        In its first and third part, `alt` is the alternative's name. The option `alternatives` is
+        a list of those names, or a mapping to them from the response's codes.
         """
         layout = Layout("wide", sep=_text("sep", sep), available=_text("available", available))
         return cls._from_table(formula, data, layout, _scope(context), options)
@@ -134,7 +138,9 @@ class MNProbit:
         scope: Mapping[str, Any],
         options: dict[str, Any],
     ) -> Self:
-        choices = reading.from_formula(formula, data, layout, scope, _data_options(options))
+        choices = reading.from_formula(
+            formula, data, layout, scope, _data_options(options, layout.kind)
+        )
         model = cls.__new__(cls)
         model._specify(choices, options)
         return model
@@ -326,11 +332,13 @@ def _names(name: str, value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _data_options(options: Mapping[str, Any]) -> reading.Options:
-    if options.get("available") is not None:
-        raise DataError("available= needs data with alternatives: use from_long or from_wide.")
+def _data_options(options: Mapping[str, Any], kind: str) -> Options:
+    for name, kinds in _LAYOUTS_OF.items():
+        if options.get(name) is not None and kind not in kinds:
+            constructors = " or ".join(f"from_{each}" for each in kinds)
+            raise DataError(f"{name}= is an option of {constructors} only.")
     if unknown := [name for name in options if name not in _OPTIONS]:
         raise UnknownOptionError(
             f"There is no option {listing(unknown)}. Valid options: {listing(_OPTIONS, 20)}."
         )
-    return reading.Options.among(options)
+    return Options.among(options)

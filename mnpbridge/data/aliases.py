@@ -9,6 +9,7 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from mnpbridge.data import syntax
@@ -71,7 +72,19 @@ def _series(column: Column, mention: _Mention) -> pd.Series:
 
 
 class _Labels(pd.Categorical):
-    """A factor that gives numbers when mapped to numbers. pandas' own would stay a factor."""
+    """A factor that behaves as text does. pandas' own would stay a factor when mapped to numbers,
+    and refuses to be compared with one of other levels.
+    """
+
+    def __eq__(self, other: Any) -> Any:
+        if isinstance(other, pd.Categorical) and not self.categories.equals(other.categories):
+            places = np.append(self.categories.get_indexer(other.categories), -1)
+            return (self.codes == places[other.codes]) & (self.codes >= 0)
+        return super().__eq__(other)
+
+    def __ne__(self, other: Any) -> Any:
+        equal = self.__eq__(other)
+        return equal if equal is NotImplemented else ~equal
 
     def map(self, *args: Any, **options: Any) -> Any:
         mapped = super().map(*args, **options)

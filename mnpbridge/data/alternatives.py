@@ -1,13 +1,71 @@
 """The alternatives of wide data."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
-from mnpbridge.core.errors import DataError, DataWarning, warn
-from mnpbridge.data import syntax, terms, wide_names
+from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggestion, warn
+from mnpbridge.data import columns, frames, syntax, terms, wide_names
 from mnpbridge.data.columns import Label
 from mnpbridge.data.formula_names import name_parts
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.wide_names import Implied
+
+
+def stated(option: Any) -> tuple[list[Label], dict[Label, Label]]:
+    """The option `alternatives`: their names in order, and the name for each code."""
+    if isinstance(option, frames.NamedVector):
+        option = list(option.values)
+    if isinstance(option, str | set | frozenset) or not np.iterable(option):
+        raise DataError(
+            "alternatives must be a list of names, or a mapping from the response's codes to the "
+            f"names in the columns; not {option!r:.60}."
+        )
+    is_mapping = isinstance(option, Mapping)
+    pairs = list(option.items()) if is_mapping else [(each, each) for each in option]
+    if odd := [x for pair in pairs for x in pair if not np.isscalar(x) or pd.isna(x)]:
+        raise DataError(f"alternatives holds {odd[0]!r:.60}, which is no name or code.")
+    codes = {columns.plain_label(code): columns.plain_label(name) for code, name in pairs}
+    names = list(dict.fromkeys(codes.values()))
+    if len(codes) < len(pairs) or len(set(map(str, names))) < len(names):
+        raise DataError(f"alternatives names one of them twice: {listing(x for _, x in pairs)}.")
+    if len(names) < 2:
+        raise DataError(f"alternatives must name at least two, not {len(names)}.")
+    return names, codes
+
+
+def decoded(series: pd.Series, names: list[Label], codes: Mapping[Label, Label]) -> pd.Categorical:
+    """The response, by the alternatives' names."""
+    name = str(series.name)
+    labels = columns.without_unused(columns.labels_of(series, name))
+    if unknown := [code for code in labels.categories if code not in codes]:
+        count = labels.isin(unknown).sum()
+        if count < (labels.codes >= 0).sum():
+            remedy = (
+                f"{suggestion(unknown[0], codes, or_list=False)} Add it, or remove those cases: "
+                f"data[data[{name!r}].isin({list(codes)})]."
+            )
+        elif set(unknown) <= set(names):
+            remedy = "The response holds the names already, so give them as a list."
+        else:
+            remedy = (
+                "Give a mapping from each of the response's codes to its name in the columns: "
+                f"alternatives={{{show(unknown[0])}: name, ...}}."
+            )
+        raise DataError(
+            f"Column {name!r} holds {listing(unknown)} in {count:,} cases, and alternatives= has "
+            f"only {listing(codes)}. {remedy.strip()}"
+        )
+    places = np.array([*(names.index(codes[code]) for code in labels.categories), -1])
+    return pd.Categorical.from_codes(places[labels.codes], columns.label_index(names))
+
+
+def declared(series: pd.Series) -> list[Label]:
+    """The categories of a response that has any."""
+    is_declared = isinstance(series.dtype, pd.CategoricalDtype)
+    return list(map(columns.plain_label, series.cat.categories)) if is_declared else []
 
 
 def implied_by_columns(
@@ -35,7 +93,8 @@ def implied_by_columns(
             reason = "Add the columns that it lacks" if each.lacking else "Use from_long to keep it"
             warn(
                 f"{each.describe()}. Nobody chose it, and the model leaves it out. {reason}; or "
-                "drop or rename the column if it is no alternative's.",
+                "drop or rename the column if it is no alternative's. alternatives= settles which "
+                "there are.",
                 DataWarning,
             )
     implied = [each for each in found if each.is_complete]
@@ -44,7 +103,8 @@ def implied_by_columns(
         if not any(name in frame.columns for name in flags):
             raise DataError(
                 f"{each.describe()}, but the data have no column {flags[0]!r}. Add that, or drop "
-                "or rename the column if it is no alternative's."
+                "or rename the column if it is no alternative's. alternatives= settles which there "
+                "are."
             )
     return implied
 

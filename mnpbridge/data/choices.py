@@ -53,7 +53,7 @@ class ChoiceData:
     #: For the audit, so not saved: the alternatives of wide data that the response never names.
     implied: tuple[Implied, ...] = ()
     #: Columns of the fitted table that are named like another alternative's, and are not. None
-    #: where that is unknown, as in a loaded fit.
+    #: where that is unknown, as in a loaded fit whose alternatives were not stated.
     helpers: frozenset[str] | None = None
     persons: Persons | None = None
 

@@ -1,14 +1,23 @@
 """What the parts of a formula are, and what its names stand for besides columns."""
 
+import ast
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
-from mnpbridge.core.errors import DataError
+from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggestion, warn
 from mnpbridge.data import syntax, terms
+from mnpbridge.data.columns import Label
 from mnpbridge.data.layouts import Layout
 
+ALT = "alt"
+_LITERAL = r"""'[^']*'|"[^"]*"|-?\d[\d.]*"""
+_ALT_TEST = re.compile(
+    rf"(?<![\w.])alt(?:\s*[=!]=\s*({_LITERAL})|\.isin\(\s*([\[({{][^\])}}]*[\])}}]))"
+    rf"|(?<![\w.])({_LITERAL})\s*[=!]=\s*alt(?![\w.])"
+)
 _STATA = re.compile(r"(i|c|i?b\d+|i?bn)\.(.+)")
 
 
@@ -31,9 +40,16 @@ def name_parts(formula: syntax.Formula, layout: Layout) -> tuple[str, str | None
 
 
 def read_context(
-    texts: Sequence[str], names: list[str], scope: Mapping[str, Any], rows: int
+    texts: Sequence[str],
+    names: list[str],
+    scope: Mapping[str, Any],
+    rows: int,
+    hint: Callable[[str], str] = lambda _: "",
 ) -> dict[str, Any]:
-    """The caller's objects that the formula uses, less stray columns, which follow no rows."""
+    """The caller's objects that the formula uses, less stray columns, which follow no rows.
+
+    `hint` may know why a name is no variable.
+    """
     for text in texts:
         _require_no_stata(text, names, scope)
     context = syntax.referenced(texts, names, scope)
@@ -44,6 +60,11 @@ def read_context(
         if is_value and (name in terms_alone or tuple(shape)[:1] == (rows,)):
             del context[name]
     for text in texts:
+        for use in syntax.uses(text):
+            # A stem may share its name with a module or a function, as `time` does.
+            is_unknown = use.name not in context or use.inside is None
+            if is_unknown and not use.is_call and use.name not in names and (why := hint(use.name)):
+                raise DataError(why)
         terms.require_known(text, names, context)
     return context
 
@@ -53,6 +74,45 @@ def exempt(texts: tuple[str, ...], context: Mapping[str, Any]) -> set[str]:
     found = [use for text in texts for use in syntax.uses(text)]
     own = {"C", *(name for name, value in context.items() if callable(value))}
     return {use.name for use in found} - {use.name for use in found if use.inside not in own}
+
+
+def means_alternative(
+    parts: Sequence[str | None], scope: Mapping[str, Any], classes: Sequence[Label]
+) -> bool:
+    """Whether `alt` is the alternative's name, and not unused or a variable of the caller's."""
+    text = " + ".join(part for part in parts if part)
+    found = [use for use in syntax.uses(text) if use.name == ALT and not use.is_call]
+    tests = [next(filter(None, groups)) for groups in _ALT_TEST.findall(text)]
+    if not found:
+        return False
+    own = scope.get(ALT)
+    is_value = ALT in scope and not isinstance(own, ModuleType)
+    if is_value and not tests and all(use.inside not in (None, "C") for use in found):
+        if isinstance(own, str | int) and own in classes:
+            warn(
+                f"In the formula, alt is your own variable, which holds {show(own)}. For each "
+                "alternative's name instead, delete that variable or pass context={}.",
+                DataWarning,
+            )
+        return False
+    if any(use.name == ALT for use in syntax.uses(parts[0] or "")):
+        raise DataError(
+            "alt is the alternative's name, so it cannot stand among the case covariates. Move "
+            "its term to the first part of the formula."
+        )
+    for label in (label for test in tests for label in _literals(test) if label not in classes):
+        raise DataError(
+            f"The formula compares alt with {show(label)}, which is none of the alternatives "
+            f"({listing(classes)}). {suggestion(label, classes, or_list=False)}".strip()
+        )
+    return True
+
+
+def _literals(text: str) -> list[Any]:
+    with suppress(SyntaxError, ValueError):
+        found = ast.literal_eval(text)
+        return list(found) if isinstance(found, list | tuple | set) else [found]
+    return []
 
 
 def _require_no_stata(text: str, names: Collection[str], scope: Mapping[str, Any]) -> None:

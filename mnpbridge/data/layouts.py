@@ -26,6 +26,8 @@ class Layout:
     panel: tuple[str, ...] = ()
     #: The name by which a formula knows the alternative, if it has one.
     alt_variable: str = ""
+    #: Each value of a wide response with its alternative, if the user has stated them.
+    codes: tuple[tuple[Label, Label], ...] = ()
 
     def arrange(self, frame: pd.DataFrame, classes: Sequence[Label]) -> Rows:
         """A reader of `frame`."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,6 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import (
-    alternatives,
     columns,
     formula_names,
     frames,
@@ -19,10 +18,9 @@ from mnpbridge.data import (
     persons,
     random_terms,
     response,
-    syntax,
+    sources,
     terms,
     value_labels,
-    wide_names,
 )
 from mnpbridge.data.choices import ChoiceData, matrix_frame
 from mnpbridge.data.columns import Column, column_of
@@ -30,42 +28,12 @@ from mnpbridge.data.design import Coefficients
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.identifiers import column_or_level
 from mnpbridge.data.layouts import Layout
-from mnpbridge.data.long_rows import LongRows
+from mnpbridge.data.options import Options
 from mnpbridge.data.persons import Persons
 from mnpbridge.data.r_objects import from_r
 from mnpbridge.data.rows import Rows
 from mnpbridge.data.table import ColumnKind, Table, positions_among
-from mnpbridge.data.wide_names import Implied
 from mnpbridge.threads import parallel
-
-
-@dataclass(frozen=True)
-class Options:
-    """The constructors' options that concern the data."""
-
-    base: Any = None
-    freq_weights: Any = None
-    missing: str = "drop"
-    panel: Any = None
-    random: Any = None
-    random_cov: str = "diagonal"
-
-    @classmethod
-    def among(cls, options: Mapping[str, Any]) -> "Options":
-        """Pick them out of all the options."""
-        return cls(**{x: from_r(options[x]) for x in cls.__dataclass_fields__ if x in options})
-
-
-class _Source(NamedTuple):
-    """What a layout makes of a table and a formula, before any variable is read."""
-
-    rows: Rows
-    response: str
-    outcome: Column
-    formula: syntax.Formula
-    names: list[str]  # of all variables
-    context: dict[str, Any]
-    implied: tuple[Implied, ...] = ()
 
 
 @dataclass
@@ -110,15 +78,7 @@ def from_formula(
 ) -> ChoiceData:
     """A formula and a table, in any layout."""
     frame = frames.as_frame(from_r(data))
-    weights = [options.freq_weights] if isinstance(options.freq_weights, str) else []
-    layout = replace(layout, panel=persons.column_names(options.panel, frame))
-    keys = [*layout.case, *layout.alt]
-    for each in layout.panel:  # A misspelt name would otherwise let a dot take the real column.
-        column_or_level(frame, each)
-    reserved = [*keys, layout.available or "", *weights, *layout.panel]
-    names = list(dict.fromkeys([*frame.columns, *keys]))
-    read = _read_long if layout.kind == "long" else _read_cases
-    found = read(text, frame, layout, names, reserved, scope, options)
+    found = sources.read(text, frame, layout, scope, options)
     rows, formula, context = found.rows, found.formula, found.context
     parts, known = formula_names.name_parts(formula, layout), set(found.names)
     roles: dict[str, bool | None] = {
@@ -137,67 +97,6 @@ def from_formula(
         return done
     helpers = frozenset(name for each in done.other_alternatives(frame) for name in each.columns)
     return replace(done, implied=found.implied, helpers=helpers)
-
-
-def _read_long(
-    text: str,
-    frame: pd.DataFrame,
-    layout: Layout,
-    names: list[str],
-    reserved: list[str],
-    scope: Mapping[str, Any],
-    options: Options,
-) -> _Source:
-    formula = syntax.parse(text, names, reserved)
-    series = response.evaluate(formula.response, frame, scope)
-    name = str(series.name)
-    _require_rows(frame)
-    layout = replace(layout, alt_variable=layout.alt[0] if len(layout.alt) == 1 else "")
-    rows = LongRows(frame, layout)
-    formula_names.name_parts(formula, layout)
-    context = formula_names.read_context(formula.parts, names, scope, len(frame))
-    response.require_classes(rows.classes, ", ".join(layout.alt))
-    return _Source(rows, name, long_response.read(series, rows), formula, names, context)
-
-
-def _read_cases(
-    text: str,
-    frame: pd.DataFrame,
-    layout: Layout,
-    names: list[str],
-    reserved: list[str],
-    scope: Mapping[str, Any],
-    options: Options,
-) -> _Source:
-    """Data with one row a case."""
-    formula = syntax.parse(text, names, reserved)
-    series = response.evaluate(formula.response, frame, scope)
-    name = str(series.name)
-    outcome = response.read_labels(series, name)
-    classes = list(outcome.categories)
-    _require_rows(frame)
-    implied: list[Implied] = []
-    if layout.kind == "wide":
-        is_declared = isinstance(series.dtype, pd.CategoricalDtype)
-        declared = list(map(columns.plain_label, series.cat.categories)) if is_declared else []
-        implied = alternatives.implied_by_columns(text, frame, layout, classes, declared, reserved)
-        classes = alternatives.with_implied(classes, declared, implied)
-        free = [each for each in frame.columns if each not in layout.panel]
-        names = names + wide_names.stems(free, classes, layout.sep)
-        parts_of_stems = [each for each in frame if wide_names.stems([each], classes, layout.sep)]
-        false_stems = wide_names.false_stems(free, classes, layout.sep)
-        formula = syntax.parse(text, names, [*reserved, *parts_of_stems, *false_stems])
-    formula_names.name_parts(formula, layout)
-    context = formula_names.read_context(formula.parts, names, scope, len(frame))
-    if len(classes) < 2:
-        response.require_classes(classes, name)
-    rows = layout.arrange(frame, classes)
-    return _Source(rows, name, outcome, formula, names, context, tuple(implied))
-
-
-def _require_rows(frame: pd.DataFrame) -> None:
-    if not len(frame):
-        raise DataError("The data have no rows.")
 
 
 def _read_variables(

@@ -45,7 +45,7 @@ def options(stem: str, label: Label, sep: str) -> list[str]:
 def false_stems(names: Collection[str], classes: Sequence[Label], sep: str) -> list[str]:
     """Stems that only misread other attributes' columns, as `pool_cost` does `car_pool_cost`."""
     known = set(names)
-    found = {stem: _columns(stem, known, classes, sep) for stem in stems(names, classes, sep)}
+    found = {stem: columns_of(stem, known, classes, sep) for stem in stems(names, classes, sep)}
     owned = {name for own in found.values() if all(own) for name in own}
     return [stem for stem, own in found.items() if not all(own) and owned >= set(own) - {""}]
 
@@ -65,14 +65,14 @@ def implied_alternatives(
     """
     names = set(frame.columns)
     every = [*attributes, available] if available else attributes
-    own = {stem: _columns(stem, names, classes, sep) for stem in every}
+    own = {stem: columns_of(stem, names, classes, sep) for stem in every}
     own = {stem: found for stem, found in own.items() if found and all(found)}
     free = names.difference(taken, *own.values())
     unchosen = [label for label in declared if label not in classes]
     by_label: dict[Label, dict[str, str]] = {}
     for stem, found in own.items():
         others = _other_labels(stem, found, free, classes, sep)
-        spelt = zip(unchosen, _columns(stem, free, unchosen, sep), strict=True)
+        spelt = zip(unchosen, columns_of(stem, free, unchosen, sep), strict=True)
         others |= {label: name for label, name in spelt if name}
         for label, name in others.items():
             if _is_like(frame, name, found[0]):
@@ -89,9 +89,16 @@ def implied_alternatives(
     return sorted(implied, key=lambda each: each.columns)
 
 
-def _columns(stem: str, names: Collection[str], labels: Sequence[Label], sep: str) -> list[str]:
+def columns_of(stem: str, names: Collection[str], labels: Sequence[Label], sep: str) -> list[str]:
     """Each label's column, or "" for none."""
     return [next((n for n in options(stem, each, sep) if n in names), "") for each in labels]
+
+
+def labels_beside(stem: str, names: Collection[str], sep: str) -> dict[str, str]:
+    """Whatever stands after or before a stem in the names, and the column of each."""
+    after = {x.removeprefix(stem + sep): x for x in names if x.startswith(stem + sep)}
+    before = {x.removesuffix(sep + stem): x for x in names if x.endswith(sep + stem)}
+    return {label: name for label, name in (before | after).items() if label}
 
 
 def _other_labels(

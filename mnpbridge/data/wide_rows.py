@@ -29,6 +29,8 @@ class WideRows(Rows):
 
     def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
         """Left to the data, it is an attribute if some column is named as one."""
+        if name == self.layout.alt_variable:
+            return self._alternatives(), True
         options = (wide_names.options(name, label, self.layout.sep) for label in self.classes)
         spellings = {option for some in options for option in some} - set(self.layout.panel)
         has_columns = any(option in self.frame.columns for option in spellings)

@@ -83,7 +83,7 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
 def _with_survey_layouts(saved: dict[str, Any]) -> dict[str, Any]:
     saved = saved | {"version": 4}
     if data := saved.get("data"):
-        saved["data"] = data | {"layout": with_lists_of_names(data["layout"])}
+        saved["data"] = data | {"layout": with_lists_of_names(data["layout"]), "helpers": None}
     return saved
 
 
@@ -206,6 +206,8 @@ def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:
         "choice": data.choice,
         "weights": data.weights,
         "dropped": data.dropped,
+        # Only stated alternatives can leave out a column that is named like a new one's.
+        "helpers": sorted(data.helpers or ()) if data.layout.codes else None,
     }  # fmt: skip
 
 
@@ -243,7 +245,7 @@ def unpack_data(
     return ChoiceData(
         saved["formula"], saved["response"], layout, variables, encoder, table, design,
         Coefficients(**coefficients), saved["choice"], saved["weights"], saved["dropped"],
-        persons=persons,
+        helpers=None if saved["helpers"] is None else frozenset(saved["helpers"]), persons=persons,
     )  # fmt: skip
 
 

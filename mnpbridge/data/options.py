@@ -1,0 +1,25 @@
+"""The constructors' options that concern the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mnpbridge.data.r_objects import from_r
+
+
+@dataclass(frozen=True)
+class Options:
+    """As the user gave them. Each is checked where it is used."""
+
+    base: Any = None
+    freq_weights: Any = None
+    missing: str = "drop"
+    panel: Any = None
+    random: Any = None
+    random_cov: str = "diagonal"
+    alternatives: Any = None
+
+    @classmethod
+    def among(cls, options: Mapping[str, Any]) -> "Options":
+        """Pick them out of all the options."""
+        return cls(**{x: from_r(options[x]) for x in cls.__dataclass_fields__ if x in options})

@@ -1,0 +1,132 @@
+"""What each layout makes of a table and a formula, before any variable is read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from mnpbridge.core.errors import DataError
+from mnpbridge.data import (
+    alternatives,
+    formula_names,
+    long_response,
+    persons,
+    response,
+    syntax,
+    wide_hints,
+    wide_names,
+)
+from mnpbridge.data.columns import Column, Label
+from mnpbridge.data.formula_names import ALT
+from mnpbridge.data.identifiers import column_or_level
+from mnpbridge.data.layouts import Layout
+from mnpbridge.data.long_rows import LongRows
+from mnpbridge.data.options import Options
+from mnpbridge.data.rows import Rows
+from mnpbridge.data.wide_names import Implied
+
+
+class Source(NamedTuple):
+    """A reader of the table, what was observed, and what the formula's names stand for."""
+
+    rows: Rows
+    response: str
+    outcome: Column  # labels (n,), or numbers (n, L)
+    formula: syntax.Formula
+    names: list[str]  # of all variables
+    context: dict[str, Any]
+    implied: tuple[Implied, ...] = ()
+
+
+def read(
+    text: str, frame: pd.DataFrame, layout: Layout, scope: Mapping[str, Any], options: Options
+) -> Source:
+    """For any layout that has a formula."""
+    layout = replace(layout, panel=persons.column_names(options.panel, frame))
+    keys = [*layout.case, *layout.alt]
+    for each in layout.panel:  # A misspelt name would otherwise let a dot take the real column.
+        column_or_level(frame, each)
+    weights = [options.freq_weights] if isinstance(options.freq_weights, str) else []
+    reserved = [*keys, layout.available or "", *weights, *layout.panel]
+    names = list(dict.fromkeys([*frame.columns, *keys]))
+    given = _Given(text, frame, layout, scope, options, names, reserved)
+    return {"long": given.long, "wide": given.wide}.get(layout.kind, given.cases)()
+
+
+@dataclass(frozen=True)
+class _Given:
+    text: str
+    frame: pd.DataFrame
+    layout: Layout
+    scope: Mapping[str, Any]
+    options: Options
+    names: list[str]
+    reserved: list[str]  # which a dot leaves out
+
+    def cases(self) -> Source:
+        formula = syntax.parse(self.text, self.names, self.reserved)
+        series = self._response(formula)
+        outcome = response.read_labels(series, name := str(series.name))
+        formula_names.name_parts(formula, self.layout)
+        context = formula_names.read_context(formula.parts, self.names, self.scope, len(self.frame))
+        if len(classes := list(outcome.categories)) < 2:
+            response.require_classes(classes, name)
+        rows = self.layout.arrange(self.frame, classes)
+        return Source(rows, name, outcome, formula, self.names, context)
+
+    def long(self) -> Source:
+        formula = syntax.parse(self.text, self.names, self.reserved)
+        series, rows = self._response(formula), LongRows(self.frame, self.layout)
+        rows.layout, names = self._with_alt(formula, self.names, rows.classes)
+        context = formula_names.read_context(formula.parts, names, self.scope, len(self.frame))
+        response.require_classes(rows.classes, ", ".join(self.layout.alt))
+        outcome = long_response.read(series, rows)
+        return Source(rows, str(series.name), outcome, formula, names, context)
+
+    def wide(self) -> Source:
+        frame, sep = self.frame, self.layout.sep
+        series = self._response(syntax.parse(self.text, self.names, self.reserved))
+        name, implied = str(series.name), []
+        if self.options.alternatives is None:
+            outcome = response.read_labels(series, name)
+            classes, declared = list(outcome.categories), alternatives.declared(series)
+            implied = alternatives.implied_by_columns(
+                self.text, frame, self.layout, classes, declared, self.reserved
+            )
+            classes = alternatives.with_implied(classes, declared, implied)
+        else:
+            classes, codes = alternatives.stated(self.options.alternatives)
+            outcome = alternatives.decoded(series, classes, codes)
+        free = [each for each in frame.columns if each not in self.layout.panel]
+        names = self.names + wide_names.stems(free, classes, sep)
+        parts_of_stems = [each for each in frame if wide_names.stems([each], classes, sep)]
+        false_stems = wide_names.false_stems(free, classes, sep)
+        formula = syntax.parse(self.text, names, [*self.reserved, *parts_of_stems, *false_stems])
+        layout, names = self._with_alt(formula, names, classes)
+        hint = partial(wide_hints.no_columns, names=free, classes=classes, sep=sep)
+        context = formula_names.read_context(formula.parts, names, self.scope, len(frame), hint)
+        if len(classes) < 2:
+            response.require_classes(classes, name)
+        if self.options.alternatives is not None:
+            layout = replace(layout, codes=tuple(codes.items()))
+        rows = layout.arrange(frame, classes)
+        return Source(rows, name, outcome, formula, names, context, tuple(implied))
+
+    def _response(self, formula: syntax.Formula) -> pd.Series:
+        series = response.evaluate(formula.response, self.frame, self.scope)
+        if not len(self.frame):
+            raise DataError("The data have no rows.")
+        return series
+
+    def _with_alt(
+        self, formula: syntax.Formula, names: list[str], classes: Sequence[Label]
+    ) -> tuple[Layout, list[str]]:
+        """The alternative is a variable: under its column's name, or else as `alt`."""
+        parts = formula_names.name_parts(formula, self.layout)
+        if len(self.layout.alt) == 1:
+            return replace(self.layout, alt_variable=self.layout.alt[0]), names
+        if ALT in names or not formula_names.means_alternative(parts, self.scope, classes):
+            return self.layout, names
+        return replace(self.layout, alt_variable=ALT), [*names, ALT]
