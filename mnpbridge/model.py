@@ -38,9 +38,9 @@ from mnpbridge.threads.parallel import serial_blas
 
 _OPTIONS = (
     "base", "freq_weights", "missing", "prior", "error_cov", "available", "panel", "random",
-    "random_cov", "alternatives",
+    "random_cov", "alternatives", "absent",
 )  # fmt: skip
-_LAYOUTS_OF = {"available": ("long", "wide"), "alternatives": ("wide",)}
+_LAYOUTS_OF = {"available": ("long", "wide"), "alternatives": ("wide",), "absent": ("long", "wide")}
 
 
 class MNProbit:
@@ -104,6 +104,8 @@ class MNProbit:
 
         The formula is "chosen ~ shared attributes | case covariates | attributes by alternative".
         A missing row, or a false value in the column `available`, takes an alternative off offer.
+        The option `absent` is the value of an attribute that is blank in all of an alternative's
+        rows.
         """
         keys = _names("case", case), () if alt is None else _names("alt", alt)
         layout = Layout("long", *keys, available=_text("available", available))
@@ -124,7 +126,8 @@ class MNProbit:
 
         The formula is as in `from_long`, and `available` is a prefix like an attribute's.
         In its first and third part, `alt` is the alternative's name. The option `alternatives` is
-        a list of those names, or a mapping to them from the response's codes.
+        a list of those names, or a mapping to them from the response's codes; and `absent`
+        is the value of an attribute for which an alternative has no column.
         """
         layout = Layout("wide", sep=_text("sep", sep), available=_text("available", available))
         return cls._from_table(formula, data, layout, _scope(context), options)

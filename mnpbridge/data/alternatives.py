@@ -1,6 +1,7 @@
 """The alternatives of wide data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,22 @@ def declared(series: pd.Series) -> list[Label]:
     """The categories of a response that has any."""
     is_declared = isinstance(series.dtype, pd.CategoricalDtype)
     return list(map(columns.plain_label, series.cat.categories)) if is_declared else []
+
+
+def with_flags(layout: Layout, frame: pd.DataFrame, classes: list[Label]) -> Layout:
+    """An alternative without a flag is always on offer, if some other has one."""
+    if (stem := layout.available) is None:
+        return layout
+    found = wide_names.columns_of(stem, frame.columns, classes, layout.sep)
+    if all(found) or not any(found):
+        return layout
+    unflagged = [j for j, name in enumerate(found) if not name]
+    warn(
+        f"available={stem!r} has no column for {listing(classes[j] for j in unflagged)}, which "
+        "is taken to be on offer in every case.",
+        DataWarning,
+    )
+    return replace(layout, lacking=tuple((stem, j, 1.0) for j in unflagged))
 
 
 def implied_by_columns(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mnpbridge.core.errors import DataError, DataWarning, listing, warn
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns, frames, wide_names
+from mnpbridge.data import absent, columns, frames, wide_names
 from mnpbridge.data.column_stats import (
     ColumnStats,
     WithinCases,
@@ -82,6 +82,10 @@ class ChoiceData:
         """How the shared terms vary within the cases."""
         return within_cases(self.design.shared, self.design.available, self.weights)
 
+    def lacks(self, name: str) -> Array:
+        """(L,) the alternatives that do not have this attribute."""
+        return np.isin(range(len(self.classes)), list(self.layout.lacking_by_name().get(name, ())))
+
     def encode(self, table: Table) -> Design:
         """The design of complete cases, with the levels and transforms of the fitted ones."""
         return self._checked_encoder.encode(table)
@@ -99,6 +103,8 @@ class ChoiceData:
         for name, variable in self.variables.items():
             found, is_attribute = rows.read(name, name in self.table.attributes)
             column = variable.conform(found, name)
+            if is_attribute:
+                column = absent.filled(column, rows.lacking.get(name, {}), len(self.classes))
             if variable.kind != "factor":
                 columns.require_finite(column, name)
             (attributes if is_attribute else covariates)[name] = column

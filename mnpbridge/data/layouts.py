@@ -28,6 +28,15 @@ class Layout:
     alt_variable: str = ""
     #: Each value of a wide response with its alternative, if the user has stated them.
     codes: tuple[tuple[Label, Label], ...] = ()
+    #: A variable or `available`, the position of an alternative that lacks it, and its value there.
+    lacking: tuple[tuple[str, int, Label], ...] = ()
+
+    def lacking_by_name(self) -> dict[str, dict[int, Label]]:
+        """`lacking`, as a new mapping."""
+        found: dict[str, dict[int, Label]] = {}
+        for name, alternative, value in self.lacking:
+            found.setdefault(name, {})[alternative] = value
+        return found
 
     def arrange(self, frame: pd.DataFrame, classes: Sequence[Label]) -> Rows:
         """A reader of `frame`."""

@@ -12,7 +12,7 @@ from mnpbridge.data import columns, long_keys
 from mnpbridge.data.column_stats import row_runs
 from mnpbridge.data.columns import Clean, Column, Label, column_of, is_missing
 from mnpbridge.data.identifiers import column_or_level
-from mnpbridge.data.rows import Rows, pick
+from mnpbridge.data.rows import Rows, is_blank, pick
 from mnpbridge.data.table import positions_among
 from mnpbridge.threads import parallel
 
@@ -28,6 +28,7 @@ class LongRows(Rows):
     ) -> None:
         """Without `classes`, they are those that the rows name."""
         self.frame, self.layout, self.gaps = frame, layout, {}
+        self.lacking = layout.lacking_by_name()
         self._case, self.index = long_keys.cases(frame, layout.case)
         labels = long_keys.alternatives(frame, layout.alt, self._case)
         self.classes = self._named(labels) if classes is None else tuple(classes)
@@ -53,6 +54,18 @@ class LongRows(Rows):
             return Clean(self._by_cell(values), kind), True
         return Clean(self.per_case(values, name), kind), False
 
+    def blank_alternatives(self, name: str, is_attribute: bool | None) -> list[int]:
+        """Only their rows on offer count."""
+        if name == self.layout.alt_variable:
+            return []
+        series, first = self._column(name), self.available.argmax(axis=0)
+        offered = np.flatnonzero(self.available[first, np.arange(len(first))]).tolist()
+        cells = first[offered] * len(first) + offered
+        sample = series.iloc[cells if self._row is None else self._row[cells]]
+        suspects = np.array(offered, int)[is_missing(columns.clean(sample, name).values)].tolist()
+        blank = [j for j in suspects if is_blank(series, self._rows()[self.available[:, j], j])]
+        return blank if len(blank) < len(offered) else []
+
     def per_case(self, column: Column, name: str) -> Column:
         """The one value of each case, which is missing if it is in any row on offer."""
         varies = self.varies(column)
@@ -62,8 +75,9 @@ class LongRows(Rows):
                 f"{listing(self.index[varies])}. An attribute of the alternatives belongs in the "
                 "first or third part of the formula."
             )
-        rows = np.arange(len(self.frame)) if self._row is None else self._row
-        offered = np.where(self.available, rows.reshape(self.available.shape), -1)
+        offered = np.where(self.available, self._rows(), -1)
+        for j in self.lacking.get(name, ()):
+            offered[is_missing(column)[offered[:, j]], j] = -1
         gap = (is_missing(column)[offered] & (offered >= 0)).any(axis=1)
         return pick(column, np.where(gap, -1, offered.max(axis=1)))
 
@@ -95,6 +109,10 @@ class LongRows(Rows):
     def _column(self, name: str) -> pd.Series:
         is_key = name in (*self.layout.case, *self.layout.alt)
         return (column_or_level if is_key else column_of)(self.frame, name)
+
+    def _rows(self) -> Array:
+        rows = np.arange(len(self.frame)) if self._row is None else self._row
+        return rows.reshape(self.available.shape)
 
     def _by_cell(self, column: Column) -> Column:
         return column if self._row is None else pick(column, self._row)

@@ -18,6 +18,7 @@ class Options:
     random: Any = None
     random_cov: str = "diagonal"
     alternatives: Any = None
+    absent: Any = None
 
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> "Options":

@@ -1,6 +1,6 @@
 """From what a constructor is given to ChoiceData."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mnpbridge.core import checks
-from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, warn
+from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, show, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import (
+    absent,
     columns,
     formula_names,
     frames,
@@ -90,7 +91,9 @@ def from_formula(
         raise DataError(f"The response {found.response!r} is also among the terms of the formula.")
     order = terms.variables_in(" + ".join(formula.parts), known)
     exempt = formula_names.exempt(formula.parts, context)
-    table, booleans = _read_variables(rows, {each: roles[each] for each in order}, exempt)
+    table, booleans = _read_variables(
+        rows, {each: roles[each] for each in order}, exempt, options.absent
+    )
     draft = _Draft(rows, found.response, found.outcome, table)
     done = _complete(draft, Encoder(parts, tuple(booleans), context), text, options)
     if layout.kind != "wide":
@@ -100,18 +103,23 @@ def from_formula(
 
 
 def _read_variables(
-    rows: Rows, roles: Mapping[str, bool | None], exempt: set[str]
+    rows: Rows, roles: Mapping[str, bool | None], exempt: set[str], if_absent: Any = None
 ) -> tuple[Table, list[str]]:
     covariates: dict[str, Column] = {}
     attributes: dict[str, Column] = {}
     booleans = []
+    absent.check(if_absent, roles)
     for name, role in roles.items():
-        found, is_attribute = rows.read(name, role)
+        found, is_attribute = absent.read(rows, name, role, if_absent)
         if name not in exempt and name != rows.layout.alt_variable:
             columns.require_meant_as_factor(found, name)
         if found.kind == "boolean":
             booleans.append(name)
-        (attributes if is_attribute else covariates)[name] = found.values
+        if is_attribute:
+            lacking = rows.lacking.get(name, {})
+            attributes[name] = absent.filled(found.values, lacking, len(rows.classes))
+        else:
+            covariates[name] = found.values
     return Table(rows.index, covariates, attributes, rows.available).copy(), booleans
 
 
@@ -172,26 +180,44 @@ def _complete_cases(draft: _Draft, options: Options) -> tuple[Array | slice, Arr
         incomplete |= gap
     counts = [f"{gap.sum():,} in {name!r}" for name, gap in gaps.items()]
     where = ", ".join(counts[:10]) + (", …" if len(counts) > 10 else "")
+    hint = _one_alternatives_blanks(draft, gaps)
     is_kept = ~incomplete & (weights > 0)
     if gaps and options.missing == "raise":
         cases = listing(draft.table.index[incomplete])
-        raise DataError(f"Values are missing ({where}), in the cases {cases}, and missing='raise'.")
+        raise DataError(
+            f"Values are missing ({where}), in the cases {cases}, and missing='raise'.{hint}"
+        )
     if not is_kept.any():
         reason = f"missing values: {where}" if gaps else "no row has a positive weight"
-        raise DataError(f"No rows are left to fit ({reason}).")
+        raise DataError(f"No rows are left to fit ({reason}).{hint}")
     if gaps:
         warn(
-            f"Dropped {incomplete.sum():,} of {len(weights):,} cases for missing values: {where}.",
+            f"Dropped {incomplete.sum():,} of {len(weights):,} cases for missing values: {where}.{hint}",
             DataWarning,
         )
     kept = slice(None) if is_kept.all() else np.flatnonzero(is_kept)
     return kept, weights[kept].copy(), int(np.count_nonzero(incomplete))
 
 
+def _one_alternatives_blanks(draft: _Draft, gaps: Collection[str]) -> str:
+    """Such blanks mostly mean that it was not on offer, and dropping those cases would bias."""
+    table = draft.table
+    for name in (name for name in gaps if name in table.attributes):
+        is_blank = columns.is_missing(table.attributes[name]).reshape(table.available.shape)
+        counts = (is_blank & table.available).sum(axis=0)
+        if counts.max() == counts.sum() > 1:
+            return (
+                f" All blanks in {name!r} belong to {show(draft.rows.classes[counts.argmax()])}. "
+                "If it was not on offer there, say so with available=."
+            )
+    return ""
+
+
 def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Options) -> ChoiceData:
     everyone = _read_persons(draft.rows, options.panel)
     kept, weights, dropped = _complete_cases(draft, options)
-    table, layout = draft.table.take(kept), draft.rows.layout
+    lacking = ((x, j, value) for x, own in draft.rows.lacking.items() for j, value in own.items())
+    table, layout = draft.table.take(kept), replace(draft.rows.layout, lacking=tuple(lacking))
     classes = tuple(columns.plain_label(label) for label in draft.rows.classes)
     if not isinstance(draft.outcome, pd.Categorical):
         choice = long_response.choice_from_flags(draft.outcome[kept], table, draft.response)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mnpbridge.core.errors import listing
 from mnpbridge.core.types import Array
 from mnpbridge.data import columns
 from mnpbridge.data.columns import Clean, Column, Label, column_of
@@ -23,10 +24,23 @@ class Rows:
         self.available: Array = np.ones((len(frame), len(classes)), bool)
         #: Cases made incomplete by a column of the layout itself.
         self.gaps: dict[str, Any] = {}
+        #: For each variable, the alternatives that need not have it, and their values.
+        self.lacking = layout.lacking_by_name()
 
     def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
         """A variable, and whether it is an attribute. None leaves that to the data."""
         return columns.clean(column_of(self.frame, name), name), False
+
+    def blank_alternatives(self, name: str, is_attribute: bool | None) -> list[int]:
+        """Those that have no value of a variable in any case, while others do."""
+        return []
+
+    def describe_blanks(self, name: str, blank: list[int]) -> str:
+        """The start of a message about those."""
+        return f"{name!r} is blank in all rows of {listing(self.classes[j] for j in blank)}."
+
+    def require_really_lacking(self, name: str, blank: list[int]) -> None:
+        """Refuse blanks that may be a misreading of the table."""
 
     def per_case(self, column: Column, name: str) -> Column:
         """A column with one value for each row, reduced to one for each case."""
@@ -51,3 +65,12 @@ class Rows:
 def pick(column: Column, rows: Array) -> Column:
     """`column[rows]`, with a missing value for −1."""
     return pd.api.extensions.take(column, rows, allow_fill=True)
+
+
+def is_blank(series: pd.Series, rows: Array) -> bool:
+    """Whether there are such rows, and none has a value. The first usually settles it."""
+    name = str(series.name)
+    parts = (series.iloc[some] for some in (rows[:1], rows))
+    return bool(len(rows)) and all(
+        columns.is_missing(columns.clean(part, name).values).all() for part in parts
+    )

@@ -111,7 +111,7 @@ class _Given:
             response.require_classes(classes, name)
         if self.options.alternatives is not None:
             layout = replace(layout, codes=tuple(codes.items()))
-        rows = layout.arrange(frame, classes)
+        rows = alternatives.with_flags(layout, frame, classes).arrange(frame, classes)
         return Source(rows, name, outcome, formula, names, context, tuple(implied))
 
     def _response(self, formula: syntax.Formula) -> pd.Series:

@@ -91,9 +91,13 @@ def conformed(data: ChoiceData, name: str, value: Any) -> Any:
 def set_to(
     data: ChoiceData, table: Table, name: str, value: Any, alternative: int | None = None
 ) -> Table:
-    """The table with a variable at one value: everywhere, or for one alternative."""
+    """The table with a variable at one value: wherever it exists, or for one alternative."""
     column = table.column(name).copy()
-    cells = slice(None) if alternative is None else slice(alternative, None, len(data.classes))
+    cells: Array | slice = slice(
+        alternative, None, None if alternative is None else len(data.classes)
+    )
+    if alternative is None and name in table.attributes:
+        cells = np.tile(~data.lacks(name), len(table.index))
     column[cells] = conformed(data, name, value)
     return table.with_columns({name: column})
 
@@ -125,11 +129,11 @@ def reference_cases(
         values = table.column(each.name).reshape(len(data.weights), -1)
         if each.is_attribute:
             values = np.where(table.available, values, np.nan)
-        if pooled:
-            centre = _centre(values.ravel(), np.repeat(data.weights, values.shape[1]), at)
-            centres[each.name] = np.full(values.shape[1], centre)
-        else:
-            centres[each.name] = np.array([_centre(x, data.weights, at) for x in values.T])
+        centres[each.name] = np.array([_centre(x, data.weights, at) for x in values.T])
+        if pooled and each.is_attribute:
+            has = ~data.lacks(each.name)
+            weights = np.repeat(data.weights, has.sum())
+            centres[each.name][has] = _centre(values[:, has].ravel(), weights, at)
     # What still differs among the cases is their factors and choice sets.
     factors = [name for name in data.variables if name not in centres]
     codes = [pd.factorize(table.column(name))[0].reshape(len(data.weights), -1) for name in factors]

@@ -3,6 +3,7 @@
 import pandas as pd
 from scipy import special
 
+from mnpbridge.core.errors import listing
 from mnpbridge.display import error_covariance, random_coefficients, tables
 from mnpbridge.numerics import chains
 from mnpbridge.posteriors.base import Posterior
@@ -95,6 +96,10 @@ def _notes(estimates: Estimates) -> list[str]:
     notes = [f"Warning: {text}" for text in (posterior.failure, *posterior.doubts) if text]
     if data.dropped:
         notes.append(f"Dropped for missing values: {data.dropped:,} of the cases.")
+    for name, values in data.layout.lacking_by_name().items():
+        if name in data.table.attributes:
+            labels, value = listing(layout.classes[j] for j in values), [*values.values()][0]
+            notes.append(f"The attribute {name!r} is absent for {labels}, and taken as {value!r}.")
     if reason := posterior.diagnostics.get("chosen_because"):
         notes.append(f"The method was chosen automatically: {reason}.")
     if posterior.method == "exact" and posterior.chains:

@@ -1,0 +1,82 @@
+"""The option `absent`: attributes that an alternative lacks altogether.
+
+Which those are is learnt from the fitted table. In new cases, any other blank is a missing value.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core import checks
+from mnpbridge.core.errors import DataError, listing, show, suggestion
+from mnpbridge.data import columns
+from mnpbridge.data.columns import Clean, Column, Label
+from mnpbridge.data.rows import Rows
+
+
+def check(option: Any, variables: Collection[str]) -> None:
+    """One value for all variables, or a mapping by variable."""
+    given = option if isinstance(option, Mapping) else {}
+    for name in (name for name in given if name not in variables):
+        raise DataError(
+            f"absent names {name!r}, which is not in the formula. {suggestion(name, variables)}"
+        )
+    for value in given.values() if given is option else [option]:
+        is_number = checks.is_number(value) and math.isfinite(value)
+        if not (is_number or isinstance(value, str) and value.strip() or value is option is None):
+            raise DataError(
+                f"absent={show(value)} is not valid. Give a number, or a mapping from attributes "
+                "to numbers or levels."
+            )
+
+
+def read(rows: Rows, name: str, role: bool | None, option: Any) -> tuple[Clean, bool]:
+    """As `rows.read`, for the fitted table. What is lacking is recorded in `rows.lacking`."""
+    if not (blank := rows.blank_alternatives(name, role)):
+        return rows.read(name, role)
+    value = option.get(name) if isinstance(option, Mapping) else option
+    if value is None:
+        labels = listing(rows.classes[j] for j in blank)
+        how = f"absent={{{name!r}: 0, ...}}" if isinstance(option, Mapping) else "absent=0"
+        remedy = f"If {labels} has no such attribute, pass {how}."
+        if role is False:
+            remedy = f"Fill it in; or pass {how}, which takes it from the case's other rows."
+        raise DataError(f"{rows.describe_blanks(name, blank)} {remedy}")
+    rows.require_really_lacking(name, blank)
+    rows.lacking[name] = dict.fromkeys(blank, 0.0)
+    found, is_attribute = rows.read(name, role is not False)
+    if is_attribute:
+        rows.lacking[name] = dict.fromkeys(blank, _conformed(value, found, name, rows))
+    return found, is_attribute
+
+
+def filled(column: Column, values: Mapping[int, Label], classes: int) -> Column:
+    """An attribute with these values in the blanks of these alternatives."""
+    if not values:
+        return column
+    column, is_blank = column.copy(), columns.is_missing(column)
+    for alternative, value in values.items():
+        if isinstance(column, pd.Categorical) and value not in column.categories:
+            column = column.set_categories(columns.label_index([*column.categories, value]))
+        column[is_blank & (np.arange(len(column)) % classes == alternative)] = value
+    return column
+
+
+def _conformed(value: Label, found: Clean, name: str, rows: Rows) -> Label:
+    """For a factor, 0 stands for its first level, at which its dummies are zero."""
+    if isinstance(found.values, pd.Categorical):
+        levels = list(columns.without_unused(found.values[rows.available.ravel()]).categories)
+        if isinstance(value, str) or value in levels or not isinstance(levels[0], str):
+            return columns.plain_label(value)
+        if value == 0:
+            return levels[0]
+    elif not isinstance(value, str) and (found.kind != "boolean" or value in (0, 1)):
+        return float(value)
+    kind = {"number": "numbers", "boolean": "True and False"}.get(found.kind, "labels")
+    raise DataError(
+        f"{name!r} holds {kind}, so it cannot be {show(value)} where it is absent. Give each "
+        f"attribute its own value, as in absent={{{name!r}: 0, ...}}."
+    )
