@@ -38,7 +38,7 @@ from mnpbridge.threads.parallel import serial_blas
 
 _OPTIONS = (
     "base", "freq_weights", "missing", "prior", "error_cov", "available", "panel", "random",
-    "random_cov", "alternatives", "absent",
+    "random_cov", "alternatives", "absent", "fixed",
 )  # fmt: skip
 _LAYOUTS_OF = {"available": ("long", "wide"), "alternatives": ("wide",), "absent": ("long", "wide")}
 
@@ -54,6 +54,7 @@ class MNProbit:
         default one that is weakly informative whatever the units.
     error_cov : the errors' L × L covariance; by default the identity. "full", "diagonal" or
         `Factors(k)` estimate it.
+    fixed : values at which coefficients are held, by term or by (alternative, term).
     freq_weights : counts of the cases, as a column name or an array.
     missing : "drop" or "raise".
     panel : who made each choice, as the names of columns or of levels of the index, or an array.
@@ -156,7 +157,12 @@ class MNProbit:
 
     @serial_blas()
     def _specify(self, data: ChoiceData, options: Mapping[str, Any]) -> None:
-        layout, prior, error_cov = data.coefficients, options.get("prior"), options.get("error_cov")
+        prior, error_cov = options.get("prior"), options.get("error_cov")
+        layout = priors.with_fixed(options.get("fixed"), data.coefficients)
+        if isinstance(prior, str) and layout is not data.coefficients:
+            raise DataError(f"prior={prior!r} cannot be combined with fixed=.")
+        if layout is not data.coefficients:
+            data = replace(data, coefficients=layout)
         is_estimated = error_covs.is_estimated(error_cov)
         factors = error_covs.factors_of(error_cov, len(layout.classes))
         if factors and layout.random:
@@ -238,7 +244,7 @@ class MNProbit:
         return log_likelihood(spec.at(beta, omega).panel, cov)
 
     def posterior(self) -> SUN:
-        """The posterior of the coefficients, in the order of `results.params` (Theorem 1)."""
+        """The posterior of the coefficients, less any fixed, in their order (Theorem 1)."""
         if self._spec.data.coefficients.random:
             raise ValueError("With random=, the posterior is no SUN. Use fit().")
         if self._spec.estimates_cov:

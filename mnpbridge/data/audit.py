@@ -21,7 +21,7 @@ def audit(data: ChoiceData) -> None:
     _warn_of_rare_classes(data)
     _warn_of_empty_cells(data)
     _warn_of_added_booleans(data)
-    idle = [data.coefficients.case_terms[j] for j in collinear.intercept_and_idle(data)[1]]
+    idle = collinear.idle_terms(data)
     idle += [name for name, kind in data.variables.items() if len(kind.levels) == 1]
     if idle:
         warn(
@@ -45,6 +45,7 @@ def _require_varying_attributes(data: ChoiceData) -> None:
     if not data.design.shared.size:
         return
     flat = data.shared_stats.largest_deviation <= 1e-14 * data.shared_stats.largest
+    flat &= ~data.coefficients.is_fixed[data.coefficients.shared_at]
     if flat.any():
         raise DataError(
             f"The term {listing(np.array(data.coefficients.shared_terms)[flat])} never varies "

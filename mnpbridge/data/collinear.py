@@ -47,9 +47,17 @@ def intercept_and_idle(data: ChoiceData) -> tuple[Array, Array]:
     return intercept, np.setdiff1d(constant, intercept)
 
 
+def idle_terms(data: ChoiceData) -> list[str]:
+    """The constant case terms besides the intercept, unless fixing leaves but one of them."""
+    layout, (intercept, idle) = data.coefficients, intercept_and_idle(data)
+    names = [layout.case_terms[j] for j in idle if layout.case_terms[j] not in layout.fixed_terms]
+    has_none = len(intercept) and layout.case_terms[intercept[0]] in layout.fixed_terms
+    return names[1:] if has_none else names
+
+
 def find(data: ChoiceData, tolerance: float = 1e-11) -> Collinear:
     """Those in a combination of standardised terms whose variance is below `tolerance`."""
-    within = _among_case_terms(data, tolerance)
+    within = _among_case_terms(data, tolerance) if data.coefficients.fixed is None else []
     across = _across_parts(data, tolerance)
     constants = [data.coefficients.case_terms[j] for j in intercept_and_idle(data)[0]]
     terms = list(dict.fromkeys([*within, *(term for _, term in across)]))
@@ -83,17 +91,24 @@ def _involved(directions: Array) -> Array:
 def _across_parts(data: ChoiceData, tolerance: float) -> list[tuple[object, str]]:
     """Of too many coefficients, the covariates' are left out, then all but the shared ones."""
     whole = data.coefficients
-    if not (whole.shared_terms or whole.specific_terms) and data.design.available is None:
+    has_parts = whole.shared_terms or whole.specific_terms
+    if not has_parts and data.design.available is None and whole.fixed is None:
         return []
     intercept, idle = intercept_and_idle(data)
     every = np.setdiff1d(np.arange(len(whole.case_terms)), idle)
     limit = min(MOST_CHECKED, data.design.offered().sum() - len(data.design) - 1)
     specific = whole.specific_terms
     for kept, own in ((every, specific), (intercept, specific), (intercept, ()), (every[:0], ())):
-        layout = replace(whole, case_terms=[whole.case_terms[j] for j in kept], specific_terms=own)
+        layout = replace(
+            whole, case_terms=[whole.case_terms[j] for j in kept], specific_terms=own, fixed=None
+        )
         if 0 < layout.size <= limit:
             terms = _Standardised.of(data, layout, kept, intercept)
             directions = terms.with_constants(_unseen_directions(terms, tolerance))
+            if whole.fixed is not None and directions.size:
+                moves = directions[layout.index.isin(whole.index[whole.is_fixed])]
+                values, vectors = linalg.eigh(moves.T @ moves)
+                directions = directions @ vectors[:, values < _UNDECIDED]
             return list(layout.index[_involved(directions)])
     return []
 

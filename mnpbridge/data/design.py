@@ -33,6 +33,8 @@ class Coefficients:
     shared_terms: Sequence[str] = ()
     specific_terms: Sequence[str] = ()
     random: RandomTerms | None = None
+    #: (Q,) the values at which some are held, and NaN for the others.
+    fixed: Array | None = None
 
     def __post_init__(self) -> None:
         names = pd.Index([*self.case_terms, *self.specific_terms])
@@ -60,6 +62,23 @@ class Coefficients:
     def size(self) -> int:
         """Q, the number of coefficients."""
         return int(self._starts[-1]) + len(self.shared_terms)
+
+    @cached_property
+    def is_fixed(self) -> Array:
+        """(Q,) flags."""
+        return np.zeros(self.size, bool) if self.fixed is None else ~np.isnan(self.fixed)
+
+    @property
+    def fixed_terms(self) -> list[str]:
+        """Those of which no coefficient is estimated."""
+        if self.fixed is None:
+            return []
+        terms = self.index.get_level_values("term")
+        return list(terms.difference(terms[~self.is_fixed]))
+
+    def with_fixed(self, beta: Array) -> Array:
+        """These values, but for the fixed ones."""
+        return beta if self.fixed is None else np.where(self.is_fixed, self.fixed, beta)
 
     @cached_property
     def case_at(self) -> Array:

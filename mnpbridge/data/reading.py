@@ -192,7 +192,8 @@ def _complete_cases(draft: _Draft, options: Options) -> tuple[Array | slice, Arr
         raise DataError(f"No rows are left to fit ({reason}).{hint}")
     if gaps:
         warn(
-            f"Dropped {incomplete.sum():,} of {len(weights):,} cases for missing values: {where}.{hint}",
+            f"Dropped {incomplete.sum():,} of {len(weights):,} cases for missing values: "
+            f"{where}.{hint}",
             DataWarning,
         )
     kept = slice(None) if is_kept.all() else np.flatnonzero(is_kept)

@@ -1,5 +1,6 @@
 """What the summary of a fit says."""
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
@@ -23,11 +24,12 @@ _NAMES = {
 def coefficient_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
     """The coefficients, with the columns that the method supports."""
     frame = pd.DataFrame(estimates.spread(alpha)._asdict(), estimates.spec.data.coefficients.index)
+    is_fixed = estimates.spec.data.coefficients.is_fixed
     if not estimates.posterior.is_bayesian:
-        frame.insert(2, "z", frame["mean"] / frame["sd"])
+        frame.insert(2, "z", frame["mean"] / frame["sd"].mask(is_fixed))
         frame.insert(3, "p_value", 2 * special.ndtr(-frame["z"].abs()))
     if estimates.chain_table is not None:
-        frame[list(chains.NAMES)] = estimates.chain_table.T
+        frame[list(chains.NAMES)] = np.where(is_fixed, np.nan, estimates.chain_table).T
     return frame
 
 
@@ -100,6 +102,9 @@ def _notes(estimates: Estimates) -> list[str]:
         if name in data.table.attributes:
             labels, value = listing(layout.classes[j] for j in values), [*values.values()][0]
             notes.append(f"The attribute {name!r} is absent for {labels}, and taken as {value!r}.")
+    if layout.fixed is not None:
+        names = (f"{label}: {term}" for label, term in layout.index[layout.is_fixed])
+        notes.append(f"Held fixed, and not estimated: {listing(names)}.")
     if reason := posterior.diagnostics.get("chosen_because"):
         notes.append(f"The method was chosen automatically: {reason}.")
     if posterior.method == "exact" and posterior.chains:

@@ -44,7 +44,11 @@ def _coefficients(estimates: Estimates) -> tuple[list[str], Array, Array]:
         names += [f"SD of {names[at]}" for at in estimates.random.at]
         beta = np.hstack([beta, estimates.random_sds])
         table = estimates.posterior.diagnose(beta)
-    return names, beta, np.arange(len(names)) if table is None else table[1]
+    order = np.arange(len(names)) if table is None else table[1]
+    free = np.delete(
+        np.arange(len(names)), np.flatnonzero(estimates.spec.data.coefficients.is_fixed)
+    )
+    return [names[j] for j in free], beta[:, free], order[free]
 
 
 def _errors(estimates: Estimates, count: int) -> list[tuple[str, Array]]:

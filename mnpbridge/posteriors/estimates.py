@@ -94,7 +94,8 @@ class Estimates:
         return None if table is None else table * np.array([[self._factor], [1], [1], [1]])
 
     def _mixing(self) -> Array | None:
-        return self.chain_table
+        table = self.chain_table
+        return None if table is None else table[:, ~self.spec.data.coefficients.is_fixed]
 
     @property
     def _factor(self) -> float:
@@ -108,14 +109,15 @@ class JointEstimates(Estimates):
 
     @cached_property
     def mean(self) -> Array:
-        return self.summary_cloud.mean(self.summary_cloud.beta)
+        beta = self.summary_cloud.beta
+        return np.where(self._is_constant, beta[0], self.summary_cloud.mean(beta))
 
     @cached_property
     def sd(self) -> Array:
         return self.spread(0.5).sd
 
     def cov(self) -> Array:
-        deviations = self.summary_cloud.deviations(self.summary_cloud.beta)
+        deviations = self.summary_cloud.deviations(self.summary_cloud.beta) * ~self._is_constant
         return deviations.T @ deviations
 
     @cached_property
@@ -124,7 +126,14 @@ class JointEstimates(Estimates):
         return self.summary_cloud.mean(self.summary_cloud.error_covs)
 
     def spread(self, alpha: float) -> Spread:
-        return self.summary_cloud.spread(self.summary_cloud.beta, alpha)
+        found, mean = self.summary_cloud.spread(self.summary_cloud.beta, alpha), self.mean
+        return Spread(*np.where(self._is_constant, [mean, 0 * mean, mean, mean], found))
+
+    @cached_property
+    def _is_constant(self) -> Array:
+        """A fixed coefficient varies on another scale, and otherwise only by rounding."""
+        is_fixed, beta = self.spec.data.coefficients.is_fixed, self.summary_cloud.beta
+        return is_fixed & (beta == beta[0]).all(axis=0)
 
     @cached_property
     def chain_table(self) -> Array | None:
@@ -132,11 +141,11 @@ class JointEstimates(Estimates):
 
     def _mixing(self) -> Array | None:
         """Of the coefficients, and of the entries of Ω that vary."""
-        if self.chain_table is None:
+        if (table := super()._mixing()) is None:
             return None
         entries = self._covariance_entries()
         varying = entries[:, np.ptp(entries, axis=0) > 1e-12 * np.abs(entries).max(axis=0)]
-        return np.hstack([self.chain_table, self.posterior.diagnose(varying)])  # type: ignore[list-item]
+        return np.hstack([table, self.posterior.diagnose(varying)])  # type: ignore[list-item]
 
     def _covariance_entries(self) -> Array:
         return self.summary_cloud.error_covs[:, *np.tril_indices(len(self.error_cov))]

@@ -30,8 +30,8 @@ class PriorBlock:
 
     at: Array  # (J, p) positions in β
     mix: Array  # (J, J)
-    root: sparse.csr_array  # (p, p)
-    rotation: Array | None = None  # (p, k) orthonormal; the solvers see Θ rotation
+    root: sparse.csr_array  # (p, w), where w is p less the fixed coefficients
+    rotation: Array | None = None  # (w, k) orthonormal; the solvers see Θ rotation
 
     @cached_property
     def loading(self) -> Array:
@@ -46,7 +46,7 @@ class PriorBlock:
     @property
     def is_reduced(self) -> bool:
         """Whether some directions are left out."""
-        return self.size < self.at.size
+        return self.size < len(self.mix) * self.root.shape[1]
 
     def mixed(self, theta: Array) -> Array:
         """mix θ for S rows of θ, as (S, J, k)."""
@@ -60,7 +60,7 @@ class PriorBlock:
         return np.outer((self.mix**2).sum(axis=1), np.maximum(left, 0.0))
 
     def unseen_part(self, rows: Array) -> Array:
-        """Rows (..., p) in the space of Θ, less their projection on the directions kept."""
+        """Rows (..., w) in the space of Θ, less their projection on the directions kept."""
         assert self.rotation is not None
         return rows - np.tensordot(np.tensordot(rows, self.rotation, 1), self.rotation.T, 1)
 
@@ -71,7 +71,7 @@ class PriorBlock:
 
         `gram_of(root)` gives the cross-products of the columns of `design() @ root`.
         """
-        width = self.at.shape[1]
+        width = self.root.shape[1]
         if width > rows:
             require_memory(4 * rows * width, "Reducing the design", "Use fewer terms.")
             directions, triangle = linalg.qr((design() @ self.root).T, mode="economic")
@@ -164,6 +164,7 @@ class Basis:
         Of very many, those are taken that the data see best: the rest are mostly the prior's.
         """
         variances, unseen = self.variances(cov), np.zeros(len(self.mean))
+        variances[variances == 0] = 1.0  # A fixed coefficient gets a row of zeros.
         for block, _ in self._parts():
             unseen[block.at] = block.unseen_variance()
         kept = np.sort(np.argsort(unseen / variances)[: max(_MOST_REPORTED, len(cov))])
@@ -198,7 +199,7 @@ class Basis:
             total = lengths[:, None, None] * (self.case.mix @ self.case.mix.T)
         if self.rest.is_reduced:
             rows = dense.reshape(-1, dense.shape[2]) @ self.rest.root
-            unseen = self.rest.unseen_part(rows).reshape(dense.shape)
+            unseen = self.rest.unseen_part(rows).reshape(*dense.shape[:2], -1)
             total = total + unseen @ unseen.swapaxes(1, 2)
         return total
 
@@ -218,9 +219,10 @@ class Basis:
             if not block.is_reduced:
                 continue
             for rows in parallel.slices(len(theta), 2**21 / block.at.size):
-                white = rng.standard_normal((rows.stop - rows.start, *block.at.shape))
-                unseen = (block.mix @ block.unseen_part(white)).reshape(-1, block.at.shape[1])
-                beta[rows, block.at] += (unseen @ block.root.T).reshape(white.shape)
+                width = block.root.shape[1]
+                white = rng.standard_normal((rows.stop - rows.start, len(block.mix), width))
+                unseen = (block.mix @ block.unseen_part(white)).reshape(-1, width)
+                beta[rows, block.at] += (unseen @ block.root.T).reshape(-1, *block.at.shape)
         return beta
 
     def marginal_draws(

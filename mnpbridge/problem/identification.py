@@ -86,7 +86,8 @@ def _culprits(point: "_GenericPoint", count: int, most: float) -> Array:
     distribution changes along what is left of the null space, which finds the rarest level.
     """
     waiting = suspects = point.distinct_cases()
-    triangle, nothing = np.zeros((point.size, point.size)), np.zeros(1, bool)
+    is_fixed = np.isin(range(point.size), np.flatnonzero(point.layout.is_fixed))
+    triangle, nothing = np.diag(1.0 * is_fixed), np.zeros(1, bool)
     while min(count, len(suspects)) <= most:
         for cases in point.chunks(suspects[:count], point.size):
             rows = np.vstack([triangle, point.jacobian(cases)])
@@ -116,6 +117,8 @@ class _GenericPoint:
         size, dim = self.layout.size, len(error_cov)
         self.beta = self.rng.uniform(0.5, 1.5, size) * self.rng.choice([-1, 1], size)
         self.beta /= np.sqrt(max(size / dim, 1))
+        if self.layout.fixed is not None:  # Unlike any other value, zero leaves the scale open.
+            self.beta[self.layout.fixed == 0] = 0.0
         is_free = random.groups[:, None] == random.groups
         self.tastes = is_free * self._covariance(len(is_free)) / len(is_free)
         self.error_cov = self._covariance(dim) if estimates_cov else error_cov / error_cov.max()
@@ -205,7 +208,7 @@ class _GenericPoint:
         """
         beta, tastes, _ = np.split(null, self.splits, axis=1)
         left, right = self.taste_entries
-        growth = (beta / self.beta)[:, self.at]
+        growth = (beta / np.where(self.beta == 0, 1.0, self.beta))[:, self.at]
         with_means = self.tastes[left, right] * (growth[:, left] + growth[:, right])
         moves = np.minimum(*(np.linalg.norm(x, axis=0) for x in (tastes, tastes - with_means)))
         found = moves[left == right] > _STILL
@@ -262,7 +265,8 @@ def _typical_sizes(data: ChoiceData) -> tuple[Array, Array, Array]:
         return [float(np.median(each)) if len(each) else 1.0 for each in sizes]
 
     layout, design, centre = data.coefficients, data.design, np.zeros(data.design.case.shape[1])
-    if len(intercept := intercept_and_idle(data)[0]):
+    intercept = intercept_and_idle(data)[0]
+    if len(intercept) and not layout.is_fixed[layout.case_at[:, intercept]].any():
         centre = np.quantile(design.case, 0.5, axis=0, method="lower")
         centre[intercept] = 0.0
     units, offered = np.empty(layout.size), design.offered()

@@ -1,8 +1,7 @@
 """Gaussian priors on the coefficients."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,18 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggestion, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
-from mnpbridge.data.collinear import intercept_and_idle
-from mnpbridge.data.column_stats import offered_stats, units, within_case_deviations
+from mnpbridge.data.column_stats import within_case_deviations
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.r_objects import coefficients_from_r
 from mnpbridge.numerics import covariances
 from mnpbridge.problem.basis import Basis, PriorBlock
-
-#: The default prior's SD for a contrast of two classes, per SD of a covariate.
-DEFAULT_SCALE = 2.5
+from mnpbridge.problem.default_prior import (
+    DEFAULT_SCALE,
+    default_basis,
+    dense_block,
+    nonzero_columns,
+    unstructured,
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,10 +31,10 @@ class Prior:
     """N(mean, diag(scale²)) or N(mean, cov), on the coefficients in the user's units.
 
     `mean` and `scale` are numbers, arrays in the order of `results.params`, or mappings whose
-    keys are terms or (alternative, term) pairs. A mean that a mapping leaves out is 0. `cov` is
-    a matrix in that order, or a DataFrame labelled like `results.cov_params()`.
+    keys are terms or (alternative, term) pairs. `cov` is a matrix in that order, or a DataFrame
+    labelled like `results.cov_params()`. What the labels leave out keeps the default prior.
 
-    >>> prior = Prior(mean={"price": -1.0}, scale={"Intercept": 5.0, "price": 0.5})
+    >>> prior = Prior(mean={"price": -1.0}, scale={"price": 0.5})
     """
 
     mean: Any = 0.0
@@ -40,7 +42,8 @@ class Prior:
     cov: Any = None
 
     def __post_init__(self) -> None:
-        if (self.scale is None) == (self.cov is None):
+        count = (self.scale is not None) + (self.cov is not None)
+        if count == 2 or not (count or isinstance(self.mean, Mapping | pd.Series)):
             raise DataError("A Prior takes either scale or cov, and not both.")
         if checks.is_number(self.scale):
             _require_scales(np.array([self.scale], float))
@@ -51,71 +54,75 @@ def read(prior: Any, data: ChoiceData) -> tuple[Basis, str]:
     if prior is None or (isinstance(prior, str) and prior == "evidence"):
         return default_basis(data), f"default, scale {DEFAULT_SCALE}"
     if isinstance(prior, Prior):
-        return _given_basis(prior, data.coefficients), "Gaussian, as given"
+        label = "partly given" if is_partial(prior) else "Gaussian, as given"
+        return _given_basis(prior, data), label
     if not checks.is_number(prior):
         raise DataError(
             f"prior={show(prior)} is not valid. Give None, a number, a Prior or 'evidence'."
         )
-    basis = _given_basis(in_order(Prior(scale=prior), data.coefficients), data.coefficients)
+    basis = _given_basis(in_order(Prior(scale=prior), data.coefficients), data)
     _warn_if_dominant(prior, data)
     return basis, f"N(0, {prior:g}^2)"
 
 
-def default_basis(data: ChoiceData) -> Basis:
-    """Independent N(0, 2.5²/2) for all L classes, on centred terms of unit SD."""
-    layout, design, sd_each = data.coefficients, data.design, DEFAULT_SCALE / math.sqrt(2)
-    mix = np.linalg.cholesky(np.eye(len(layout.others)) + 1.0)
-    mean, sd, _, _ = data.case_stats
-    intercept = intercept_and_idle(data)[0]
-    scale = sd_each / units(mean, sd, centred=bool(len(intercept)))
-    root = sparse.diags_array(scale).tolil()
-    for j in intercept:
-        root[[j], :] = np.where(np.arange(len(mean)) == j, scale, -scale * mean / mean[j])
-    case = PriorBlock(layout.case_at, mix, root.tocsr())
-    offered = design.offered()
-    shared_scale = np.zeros(0)
-    if layout.shared_terms:
-        shared_scale = sd_each / data.shared_stats.sd
-    if not layout.specific_terms:
-        return Basis(np.zeros(layout.size), case, _dense(layout.shared_at, _diagonal(shared_scale)))
-
-    # Centring an attribute moves the constants, so here the blocks do not stay apart.
-    full = sparse.lil_array((layout.size, layout.size))
-    if case.at.size:
-        full[np.ix_(case.at.ravel(), case.at.ravel())] = sparse.kron(mix, case.root).toarray()
-    full[layout.shared_at, layout.shared_at] = shared_scale
-    for alternative, at in enumerate(layout.specific_at):
-        centre, width, _, _ = offered_stats(design.specific, offered, data.weights, alternative)
-        scale = sd_each / units(centre, width, centred=bool(len(intercept)))
-        full[at, at] = scale
-        gain = (layout.others == alternative).astype(float) - (alternative == layout.base)
-        for j in intercept:
-            full[np.ix_(layout.case_at[:, j], at)] = -np.outer(gain, centre * scale / mean[j])
-    return _unstructured(np.zeros(layout.size), full.tocsr(), layout)
-
-
 def in_order(prior: Prior, layout: Coefficients) -> Prior:
-    """The same prior, as new arrays in the order of the coefficients."""
+    """The same prior, as new arrays in the coefficients' order; NaN where the default holds."""
     prior = Prior(**{name: coefficients_from_r(x, layout) for name, x in vars(prior).items()})
     mean = _by_coefficient("The prior's mean", prior.mean, layout, fill=0.0)
     if prior.cov is not None:
-        return Prior(mean=mean, cov=_prior_cov(prior.cov, layout).copy())
-    scale = _by_coefficient("The prior's scale", prior.scale, layout, fill=None)
-    _require_scales(scale)
+        return Prior(mean=mean, cov=_prior_cov(prior.cov, layout))
+    scale = {} if prior.scale is None else prior.scale
+    scale = _by_coefficient("The prior's scale", scale, layout, fill=np.nan)
+    _require_scales(scale[~np.isnan(scale)])
     return Prior(mean=mean, scale=scale)
 
 
-def _given_basis(prior: Prior, layout: Coefficients) -> Basis:
+def is_partial(prior: Any) -> bool:
+    """Whether a prior that is `in_order` leaves some coefficients to the default."""
+    return isinstance(prior, Prior) and bool(np.isnan(_spreads(prior)).any())
+
+
+def with_fixed(option: Any, layout: Coefficients) -> Coefficients:
+    """With the option `fixed`."""
+    if option is None:
+        return layout
+    if not isinstance(option := coefficients_from_r(option, layout), Mapping | pd.Series):
+        raise DataError(
+            "fixed must map terms, or (alternative, term) pairs, to their values, as in "
+            f"fixed={{'price': -1}}; not {option!r:.60}."
+        )
+    values = _by_coefficient("fixed", option, layout, fill=np.nan)
+    if layout.fixed is not None:
+        values = np.where(layout.is_fixed, layout.fixed, values)
+    if not np.isnan(values).any():
+        raise DataError(
+            "fixed holds every coefficient, so none is left to estimate. Free one; loglike() gives "
+            "the likelihood at any values."
+        )
+    return layout if np.isnan(values).all() else replace(layout, fixed=values)
+
+
+def _spreads(prior: Prior) -> Array:
+    return prior.scale if prior.cov is None else np.diag(prior.cov)
+
+
+def _given_basis(prior: Prior, data: ChoiceData) -> Basis:
     """A prior that the user spelt out, after `in_order`."""
-    mean, scale = prior.mean, prior.scale
+    layout = data.coefficients
+    is_given = ~np.isnan(_spreads(prior)) & ~layout.is_fixed
+    scale = np.where(is_given, _spreads(prior), 0.0)
+    root = nonzero_columns(scale)
     if prior.cov is not None:
-        return _unstructured(mean, sparse.csr_array(np.linalg.cholesky(prior.cov)), layout)
-    by_class = scale[layout.case_at]
-    if (by_class != by_class[0]).any():
-        return _unstructured(mean, _diagonal(scale), layout)
+        own = np.linalg.cholesky(prior.cov[np.ix_(is_given, is_given)])
+        root = nonzero_columns(1.0 * is_given) @ sparse.csr_array(own)
+    if not (is_given | layout.is_fixed).all():
+        return default_basis(data, prior.mean, root)
+    mean, by_class = layout.with_fixed(prior.mean), scale[layout.case_at]
+    if prior.cov is not None or (by_class != by_class[0]).any():
+        return unstructured(mean, root, layout)
     rest = np.concatenate([layout.specific_at.ravel(), layout.shared_at])
-    case = PriorBlock(layout.case_at, np.eye(len(by_class)), _diagonal(by_class[0]))
-    return Basis(mean, case, _dense(rest, _diagonal(scale[rest])))
+    case = PriorBlock(layout.case_at, np.eye(len(by_class)), nonzero_columns(by_class[0]))
+    return Basis(mean, case, dense_block(rest, nonzero_columns(scale[rest])))
 
 
 def _warn_if_dominant(scale: float, data: ChoiceData) -> None:
@@ -131,6 +138,7 @@ def _warn_if_dominant(scale: float, data: ChoiceData) -> None:
     names = np.array([*layout.case_terms, *layout.shared_terms, *layout.specific_terms])
     sizes = np.concatenate(reach)
     tight = (sizes > 0) & (sizes < 0.05) & (scale * sizes < min(0.1, 5 / data.weights.sum() ** 0.5))
+    tight &= ~np.isin(names, layout.fixed_terms)
     if tight.any():
         warn(
             f"prior={scale:g} dominates the data for {listing(names[tight])}: given the units and "
@@ -138,20 +146,6 @@ def _warn_if_dominant(scale: float, data: ChoiceData) -> None:
             "Standardise such terms, or use the default prior.",
             DataWarning,
         )
-
-
-def _diagonal(values: Array) -> sparse.csr_array:
-    places = np.arange(len(values))
-    return sparse.csr_array((values, (places, places)), shape=(len(values), len(values)))
-
-
-def _dense(positions: Array, root: sparse.csr_array) -> PriorBlock:
-    return PriorBlock(positions[None], np.eye(1), root)
-
-
-def _unstructured(mean: Array, root: sparse.csr_array, layout: Coefficients) -> Basis:
-    empty = PriorBlock(layout.case_at[:, :0], np.eye(len(layout.others)), _diagonal(np.zeros(0)))
-    return Basis(mean, empty, _dense(np.arange(layout.size), root))
 
 
 def _require_scales(scale: Array) -> None:
@@ -174,11 +168,16 @@ def _by_coefficient(name: str, value: Any, layout: Coefficients, fill: float | N
     for key in given:
         if key not in valid:
             hint = suggestion(key, pairs if isinstance(key, tuple) else terms)
+            if isinstance(key, tuple) and key[:1] == (layout.classes[layout.base],):
+                hint = f"{key[0]!r} is the base, whose covariates' coefficients are zero. {hint}"
             raise DataError(f"{name} names {key!r}, which is no coefficient. {hint}")
-    values = [given.get(pair, given.get(pair[1], fill)) for pair in pairs]
-    if absent := [pair for pair, found in zip(pairs, values, strict=True) if found is None]:
-        raise DataError(f"{name} has no value for {listing(absent)}.")
-    return checks.finite_array(name, values)
+    is_named = np.array([pair in given or pair[1] in given for pair in pairs])
+    if fill is None and not is_named.all():
+        raise DataError(f"{name} has no value for {listing(layout.index[~is_named])}.")
+    values = checks.finite_array(name, [given.get(x, given.get(x[1], 0.0)) for x in pairs])
+    if values.ndim != 1:
+        raise DataError(f"{name} must have one number for each label.")
+    return np.where(is_named, values, fill or 0.0)
 
 
 def coefficient_vector(params: Any, layout: Coefficients) -> Array:
@@ -190,13 +189,25 @@ def coefficient_vector(params: Any, layout: Coefficients) -> Array:
 
 
 def _prior_cov(cov: Any, layout: Coefficients) -> Array:
-    name = "The prior's cov"
+    name, pairs = "The prior's cov", list(layout.index)
+    at = np.arange(layout.size)
     if isinstance(cov, pd.DataFrame):
-        cov = aligned_matrix(name, cov, list(layout.index))
+        terms = pd.Series([term for _, term in pairs]).drop_duplicates(keep=False)
+        whole = {term: pairs[i] for i, term in terms.items()}  # type: ignore[call-overload]
+        rows, columns = (
+            pd.Index([whole.get(x, x) for x in axis], tupleize_cols=False) for axis in cov.axes
+        )
+        if len(rows) and (named := set(rows)) <= set(pairs):
+            at = np.flatnonzero([pair in named for pair in pairs])
+        cov = aligned_matrix(
+            name, pd.DataFrame(cov.to_numpy(), rows, columns), [pairs[i] for i in at]
+        )
     matrix = checks.finite_array(name, cov)
-    if matrix.shape != (layout.size, layout.size):
+    if matrix.shape != (len(at), len(at)):
         raise DataError(f"{name} has shape {matrix.shape}, for {layout.size} coefficients.")
-    return covariances.positive_definite(name, matrix)
+    found = np.full((layout.size, layout.size), np.nan)
+    found[np.ix_(at, at)] = covariances.positive_definite(name, matrix)
+    return found
 
 
 def aligned_matrix(name: str, frame: pd.DataFrame, labels: Sequence[object]) -> Array:

@@ -14,7 +14,8 @@ from mnpbridge.data.collinear import intercept_and_idle
 from mnpbridge.data.column_stats import column_stats
 from mnpbridge.data.design import Coefficients
 from mnpbridge.numerics import covariances
-from mnpbridge.problem.prior import DEFAULT_SCALE, aligned_matrix
+from mnpbridge.problem.default_prior import DEFAULT_SCALE
+from mnpbridge.problem.prior import aligned_matrix
 
 # So many SDs from zero, a random slope is nearly a random constant.
 _FAR = 8.0

@@ -14,7 +14,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.column_stats import within_case_deviations
 from mnpbridge.problem.basis import Basis, PriorBlock
-from mnpbridge.problem.prior import default_basis
+from mnpbridge.problem.default_prior import default_basis
 
 _MOST_TERMS = 2000
 # So few terms add up to a constant by design, however few of the cases differ.

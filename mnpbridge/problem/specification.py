@@ -15,9 +15,9 @@ from mnpbridge.orthant import batch
 from mnpbridge.problem import identification, random_cov
 from mnpbridge.problem.basis import Basis
 from mnpbridge.problem.contrasts import Contrasts
+from mnpbridge.problem.default_prior import default_basis
 from mnpbridge.problem.dual import Problem
 from mnpbridge.problem.panel import Panel
-from mnpbridge.problem.prior import default_basis
 from mnpbridge.problem.separation import separating_direction
 from mnpbridge.sun import SUN
 
@@ -131,8 +131,8 @@ class Specification:
 
     def _require_unique_maximum(self) -> None:
         """The solver would refuse as well, but it knows no names."""
-        names, faults = self.data.coefficients.case_terms, []
-        if idle := [names[j] for j in collinear.intercept_and_idle(self.data)[1]]:
+        faults = []
+        if idle := collinear.idle_terms(self.data):
             faults.append(f"The columns {listing(idle)} are constant.")
         if (found := collinear.find(self.data, _SINGULAR)).terms:
             faults.append(f"{found.describe()}.")
@@ -179,17 +179,18 @@ class Specification:
     def posterior(self) -> SUN:
         """Theorem 1, for the prior N(ξ, Ω): with s² the diagonal of X̄ΩX̄ᵀ + Λ,
 
-        Δ = ω⁻¹ΩX̄ᵀs⁻¹, γ = s⁻¹X̄ξ and Γ = s⁻¹(X̄ΩX̄ᵀ + Λ)s⁻¹.
+        Δ = ω⁻¹ΩX̄ᵀs⁻¹, γ = s⁻¹X̄ξ and Γ = s⁻¹(X̄ΩX̄ᵀ + Λ)s⁻¹. It leaves out the fixed coefficients.
         """
         cells = (self.problem.constraints + self.data.coefficients.size) ** 2
         checks.require_memory(10 * cells, "The SUN of Theorem 1", "Use fit() instead.")
         # With Ω = RRᵀ the rows are X̄R. Through Ω itself, a term far from zero would lose digits.
         rows, margins, noise = self.problem.expanded().stacked()
-        omega = self.basis.covariance(np.eye(self.problem.size))
+        free = ~self.data.coefficients.is_fixed
+        omega = self.basis.covariance(np.eye(self.problem.size))[np.ix_(free, free)]
         total = rows @ rows.T + noise
         s = np.sqrt(np.diag(total))
-        delta = self.basis.linear(rows).T / np.outer(np.sqrt(np.diag(omega)), s)
-        return SUN(self.basis.mean, omega, delta, margins / s, total / np.outer(s, s))
+        delta = self.basis.linear(rows).T[free] / np.outer(np.sqrt(np.diag(omega)), s)
+        return SUN(self.basis.mean[free], omega, delta, margins / s, total / np.outer(s, s))
 
     def warn_of_weak_data(self) -> None:
         """Say where the prior has to do the data's work."""

@@ -82,6 +82,9 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _with_survey_layouts(saved: dict[str, Any]) -> dict[str, Any]:
     saved = saved | {"version": 4}
+    if prior := saved.get("prior"):
+        blocks = {x: prior[x] | {"width": prior[x]["at"].shape[1]} for x in ("case", "rest")}
+        saved["prior"] = prior | blocks
     if data := saved.get("data"):
         saved["data"] = data | {"layout": with_lists_of_names(data["layout"]), "helpers": None}
     return saved
@@ -159,13 +162,15 @@ def _fields(record: Any) -> dict[str, Any]:
 
 
 def _pack_block(block: PriorBlock) -> dict[str, Any]:
-    return _fields(block) | {"root": [block.root.data, block.root.indices, block.root.indptr]}
+    root = [block.root.data, block.root.indices, block.root.indptr]
+    return _fields(block) | {"root": root, "width": block.root.shape[1]}
 
 
 def _unpack_block(saved: dict[str, Any]) -> PriorBlock:
-    root = sparse.csr_array(tuple(saved["root"]), shape=(saved["at"].shape[1],) * 2)
+    height = saved["at"].shape[1]
+    root = sparse.csr_array(tuple(saved["root"]), shape=(height, saved["width"]))
     root.check_format()
-    return PriorBlock(**saved | {"root": root})
+    return PriorBlock(saved["at"], saved["mix"], root, saved["rotation"])
 
 
 def pack_context(context: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

@@ -58,6 +58,8 @@ class Whole:
             )
         elif isinstance(stated.prior, str):
             self.notes.append("R took the prior that the evidence chose from Python.")
+        elif priors.is_partial(stated.prior):
+            self.notes.append("R took the prior, which is only partly given, from Python.")
         if self.size > _MOST_COEFFICIENTS:
             model = _with_fewer_terms(model)
             self.notes.append(
@@ -168,7 +170,7 @@ def _stated(model: MNProbit, at: Array | slice = slice(None)) -> Stated:
         sigma = np.insert(np.insert(spec.error_cov, base, 0, 0), base, 0, 1)
         return Stated(_prior_of(spec, at), sigma)
     prior = stated.prior
-    if isinstance(prior, str):
+    if isinstance(prior, str) or priors.is_partial(prior):
         prior = _prior_of(spec, at)
     elif isinstance(prior, priors.Prior) and prior.cov is None:
         prior = priors.Prior(mean=prior.mean[at], scale=prior.scale[at])

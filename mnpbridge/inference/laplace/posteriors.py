@@ -26,7 +26,8 @@ class Laplace(Gaussian):
 
     def ends(self, basis: Basis, mean: Array, sd: Array, alpha: float) -> Array:
         """The quantiles of the skewed draws."""
-        skews = (basis.linear(self.bends @ self.joint_root.T) ** 3).sum(axis=0) / sd**3
+        third = (basis.linear(self.bends @ self.joint_root.T) ** 3).sum(axis=0)
+        skews = third / np.where(sd > 0, sd, 1.0) ** 3
         normal = special.ndtri(checks.tail_levels(alpha))[:, None]
         return mean + sd * skewness.quantile(normal, skews)
 

@@ -45,6 +45,7 @@ def assess(surface: PlainSurface, found: Expansion) -> Found:
     assert problem.reported is not None
     own = axes[:, : space.coefficients]
     rows = problem.reported(own.T @ own)
+    rows = rows[rows.any(axis=1)]  # Without the fixed coefficients.
 
     def reported(points: Array) -> Array:
         theta, rest = np.split(points, [space.coefficients], axis=1)

@@ -40,6 +40,10 @@ class JointLikelihood:
         self.problem, self.classes = problem, len(problem.mix)
         self._frame = error_cov_parameters.frame(self.classes)
         self._loadings = problem.contrasts.by_case(problem.contrasts.matrices @ self._frame)
+        #: (n, d) the margins from fixed coefficients, which are on the scale of `normalised`.
+        self.offset = np.where(
+            problem.contrasts.by_case(problem.contrasts.padding), 0.0, problem.offset
+        )
 
     @cached_property
     def _basis(self) -> Array:
@@ -85,6 +89,16 @@ class JointLikelihood:
         error_cov = self._frame @ square @ self._frame.T
         return point[: self.problem.size] / np.sqrt(size), (error_cov + error_cov.T) / (2 * size)
 
+    def _size(self, point: Array) -> float:
+        """The unit of that scale."""
+        return float(np.sqrt(np.trace(self._square(point)) / self.classes))
+
+    def _through_offset(self, point: Array, by_size: Array) -> Array:
+        """Gradients in that unit, as gradients in R²."""
+        return np.multiply.outer(
+            by_size / (2 * self._size(point) * self.classes), np.eye(self.classes)
+        )
+
     def _square(self, point: Array) -> Array:
         root = self.root(point)
         return root @ root + _FLOOR * np.eye(self.classes)
@@ -93,11 +107,15 @@ class JointLikelihood:
         """One pass over the cases."""
         problem, contrasts = self.problem, self.problem.contrasts
         noise = contrasts.noise(self._frame @ self._square(point) @ self._frame.T)
-        cases = contrasts.orthants(problem.margins(point[: problem.size]), noise, problem.keys)
+        margins = problem.margins(point[: problem.size]) + self._size(point) * self.offset
+        cases = contrasts.orthants(margins, noise, problem.keys)
         log_prob, slope, hessian = batch.derivatives(cases)
         by_noise = (hessian + slope[:, :, None] * slope[:, None, :]) / 2
         weighted = problem.weights[:, None, None] * by_noise @ self._loadings
         by_square = np.tensordot(self._loadings, weighted, ([0, 1], [0, 1]))
+        by_square += self._through_offset(
+            point, problem.weights @ (slope * self.offset).sum(axis=1)
+        )
         gradient = np.concatenate([problem.pull(slope), self._by_root(point, by_square)])
         return Evaluation(point, float(problem.weights @ log_prob), gradient, slope, by_noise)
 
@@ -107,6 +125,8 @@ class JointLikelihood:
         def part(some: Problem, cases: slice) -> list[Array]:
             loadings = self._loadings[cases]
             by_square = loadings.swapaxes(1, 2) @ at.by_noise[cases] @ loadings
+            pulls = (at.by_margins[cases] * self.offset[cases]).sum(axis=1)
+            by_square += self._through_offset(at.point, pulls)
             by_theta = np.einsum("nd,ndq->nq", at.by_margins[cases], some.rows())
             scores = np.hstack([by_theta, self._by_root(at.point, by_square)])
             return [scores.T @ (some.weights[:, None] * scores)]

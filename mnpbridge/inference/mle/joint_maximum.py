@@ -93,7 +93,8 @@ class Search:
         """Whether no case is so improbable that it is simulated."""
         problem, (theta, error_cov) = self._likelihood.problem, self._likelihood.normalised(point)
         noise = problem.contrasts.noise(error_cov)
-        cases = problem.contrasts.orthants(problem.margins(theta), noise, problem.keys)
+        margins = problem.margins(theta) + self._likelihood.offset
+        cases = problem.contrasts.orthants(margins, noise, problem.keys)
         return not batch.is_simulated(cases)
 
     def _moved(self, at: Evaluation, least_root: float) -> Evaluation:

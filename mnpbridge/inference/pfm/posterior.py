@@ -56,7 +56,10 @@ class Variational(Gaussian):
     def assessed(self, basis: Basis, table: Array | None) -> Self:
         """Linear response shows for free that SDs are too small. To show they are not takes EP."""
         sd = np.sqrt(basis.variances(self.cov))
-        if (ratio := (sd / np.sqrt(basis.variances(self.response_cov))).min()) < 1 - _SD_LIMIT:
+        sd, free = sd[sd > 0], sd > 0
+        if (
+            ratio := (sd / np.sqrt(basis.variances(self.response_cov)[free])).min()
+        ) < 1 - _SD_LIMIT:
             return self._doubted(
                 f"PFM-B's SDs are up to {1 - ratio:.0%} too small here, and so are its intervals. "
                 "Use cov_type='linear_response' or method='ep'."
@@ -65,9 +68,9 @@ class Variational(Gaussian):
             return self._doubted(
                 "The posterior is far from Gaussian, so PFM-B may be well off. Use method='mcmc'."
             )
-        unit = np.sqrt(basis.variances(judge.cov))
+        unit = np.sqrt(basis.variances(judge.cov)[free])
         error = np.abs(sd / unit - 1).max()
-        shift = np.abs(basis.linear((self.mean - judge.mean)[None]) / unit).max()
+        shift = np.abs(basis.linear((self.mean - judge.mean)[None])[0, free] / unit).max()
         if error > _SD_LIMIT or shift > _MEAN_LIMIT:
             return self._doubted(
                 f"PFM-B's means are up to {shift:.2f} SD off here, and its SDs up to {error:.0%}. "
