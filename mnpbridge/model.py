@@ -38,9 +38,14 @@ from mnpbridge.threads.parallel import serial_blas
 
 _OPTIONS = (
     "base", "freq_weights", "missing", "prior", "error_cov", "available", "panel", "random",
-    "random_cov", "alternatives", "absent", "fixed",
+    "random_cov", "alternatives", "absent", "outside", "fixed",
 )  # fmt: skip
-_LAYOUTS_OF = {"available": ("long", "wide"), "alternatives": ("wide",), "absent": ("long", "wide")}
+_LAYOUTS_OF = {
+    "available": ("long", "wide"),
+    "alternatives": ("wide",),
+    "absent": ("long", "wide"),
+    "outside": ("long",),
+}
 
 
 class MNProbit:
@@ -106,7 +111,7 @@ class MNProbit:
         The formula is "chosen ~ shared attributes | case covariates | attributes by alternative".
         A missing row, or a false value in the column `available`, takes an alternative off offer.
         The option `absent` is the value of an attribute that is blank in all of an alternative's
-        rows.
+        rows. `outside` names one more alternative, which is chosen where no row is.
         """
         keys = _names("case", case), () if alt is None else _names("alt", alt)
         layout = Layout("long", *keys, available=_text("available", available))
@@ -161,6 +166,8 @@ class MNProbit:
         layout = priors.with_fixed(options.get("fixed"), data.coefficients)
         if isinstance(prior, str) and layout is not data.coefficients:
             raise DataError(f"prior={prior!r} cannot be combined with fixed=.")
+        if isinstance(prior, str) and layout.fixed is not None:  # Those of absent attributes.
+            layout = replace(layout, fixed=None)
         if layout is not data.coefficients:
             data = replace(data, coefficients=layout)
         is_estimated = error_covs.is_estimated(error_cov)
@@ -345,7 +352,8 @@ def _data_options(options: Mapping[str, Any], kind: str) -> Options:
     for name, kinds in _LAYOUTS_OF.items():
         if options.get(name) is not None and kind not in kinds:
             constructors = " or ".join(f"from_{each}" for each in kinds)
-            raise DataError(f"{name}= is an option of {constructors} only.")
+            hint = " An alternative without columns needs absent=0." * (kind == "wide")
+            raise DataError(f"{name}= is an option of {constructors} only.{hint}")
     if unknown := [name for name in options if name not in _OPTIONS]:
         raise UnknownOptionError(
             f"There is no option {listing(unknown)}. Valid options: {listing(_OPTIONS, 20)}."

@@ -68,7 +68,7 @@ def filled(column: Column, values: Mapping[int, Label], classes: int) -> Column:
 def _conformed(value: Label, found: Clean, name: str, rows: Rows) -> Label:
     """For a factor, 0 stands for its first level, at which its dummies are zero."""
     if isinstance(found.values, pd.Categorical):
-        levels = list(columns.without_unused(found.values[rows.available.ravel()]).categories)
+        levels = list(columns.without_unused(found.values[rows.described.ravel()]).categories)
         if isinstance(value, str) or value in levels or not isinstance(levels[0], str):
             return columns.plain_label(value)
         if value == 0:

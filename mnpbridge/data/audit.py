@@ -12,6 +12,9 @@ from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.column_stats import column_stats
 
 _OUTLIER_SDS = 20
+_OUTSIDE_IS_UNSEEN = (
+    " All terms of the outside option are zero, so give the other alternatives the term, with !=."
+)
 
 
 def audit(data: ChoiceData) -> None:
@@ -50,7 +53,7 @@ def _require_varying_attributes(data: ChoiceData) -> None:
         raise DataError(
             f"The term {listing(np.array(data.coefficients.shared_terms)[flat])} never varies "
             "over the alternatives of a case, so a shared coefficient cancels out. Move it to "
-            "the second part of the formula."
+            "the second part of the formula." + _OUTSIDE_IS_UNSEEN * data.table.has_outside
         )
 
 
@@ -157,12 +160,12 @@ def _has_no_far_value(cells: Array) -> bool:
 
 def _warn_of_far_attributes(data: ChoiceData) -> None:
     """Even on an alternative that was not chosen, a far value sets the default prior's scale."""
-    layout, offered, found = data.coefficients, data.design.offered(), []
+    layout, offered, found = data.coefficients, data.table.described, []
     parts = (data.design.shared, layout.shared_terms), (data.design.specific, layout.specific_terms)
     for values, names in parts if len(data.design) >= 10 else []:
         for j, name in enumerate(names):
             cells = values[:, :, j]
-            cells = cells.reshape(-1) if data.design.available is None else cells[offered]
+            cells = cells.reshape(-1) if offered.all() else cells[offered]
             if _has_no_far_value(cells):
                 continue
             at = np.abs(cells - cells.mean()).argmax()

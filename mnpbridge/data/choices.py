@@ -84,7 +84,8 @@ class ChoiceData:
 
     def lacks(self, name: str) -> Array:
         """(L,) the alternatives that do not have this attribute."""
-        return np.isin(range(len(self.classes)), list(self.layout.lacking_by_name().get(name, ())))
+        lacking = [*self.layout.lacking_by_name().get(name, ()), *[0] * self.table.has_outside]
+        return np.isin(range(len(self.classes)), lacking)
 
     def encode(self, table: Table) -> Design:
         """The design of complete cases, with the levels and transforms of the fitted ones."""
@@ -108,7 +109,7 @@ class ChoiceData:
             if variable.kind != "factor":
                 columns.require_finite(column, name)
             (attributes if is_attribute else covariates)[name] = column
-        table = Table(rows.index, covariates, attributes, rows.available)
+        table = rows.table(covariates, attributes)
         complete = table.available.sum(axis=1) > 0
         for gap in (table.gaps() | rows.gaps).values():
             complete &= ~gap

@@ -115,10 +115,10 @@ def _values(part: Terms, position: int, table: Table) -> Array:
     if values.size and isinstance(part, PlainTerms):
         for k, name in enumerate(part.variables):
             column = table.column(name).reshape(len(values), -1)
-            np.copyto(values[:, :, k], column, where=table.available)
+            np.copyto(values[:, :, k], column, where=table.described)
     elif values.size:
         kept = [name != "Intercept" for name in part.names]
-        values[table.available] = part.matrix(*_cells(table))[:, kept]
+        values[table.described] = part.matrix(*_cells(table))[:, kept]
     return values
 
 
@@ -142,13 +142,13 @@ def _kept_names(part: Terms, position: int) -> list[str]:
 
 
 def _cells(table: Table) -> tuple[dict[str, Column], int]:
-    """All variables, with a row for each case and available alternative."""
-    if table.available.all():
+    """All variables, with a row for each case and available alternative that has any."""
+    if table.described.all():
         width = table.available.shape[1]
         repeated = {name: column.repeat(width) for name, column in table.covariates.items()}
         copied = {name: column.copy() for name, column in table.attributes.items()}
         return repeated | copied, table.available.size
-    cells = np.flatnonzero(table.available)
+    cells = np.flatnonzero(table.described)
     cases = cells // table.available.shape[1]
     columns = {name: column[cases] for name, column in table.covariates.items()}
     return columns | {name: column[cells] for name, column in table.attributes.items()}, len(cells)

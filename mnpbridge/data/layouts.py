@@ -28,6 +28,8 @@ class Layout:
     alt_variable: str = ""
     #: Each value of a wide response with its alternative, if the user has stated them.
     codes: tuple[tuple[Label, Label], ...] = ()
+    #: The name of the first alternative, if it has no rows and is chosen where no row is.
+    outside: Label | None = None
     #: A variable or `available`, the position of an alternative that lacks it, and its value there.
     lacking: tuple[tuple[str, int, Label], ...] = ()
 

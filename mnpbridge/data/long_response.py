@@ -18,8 +18,9 @@ def read(series: pd.Series, rows: LongRows) -> Column:
     if series.dtype != bool or set(rows.classes) == {False, True}:
         labels = columns.without_unused(columns.labels_of(series, name))
         are_flags = all(columns.flag_of(label) is not None for label in labels.categories)
-        # Flags that are blank on the rows not chosen would pass for the name 1.
+        # Flags would pass for names if they were blank unless chosen, or if cases had one row.
         are_names = len(labels.categories) > 1 and set(labels.categories) <= set(rows.classes)
+        are_names = are_names and rows.described.sum() > len(rows.index)
         if (are_names or not are_flags) and _is_by_case(labels, rows):
             return _chosen_names(labels, rows, name)
         if not are_flags:
@@ -31,7 +32,7 @@ def read(series: pd.Series, rows: LongRows) -> Column:
 def grid(values: Array, rows: LongRows, name: str) -> Array:
     """Numbers by case and alternative. A blank on offer makes its case incomplete."""
     found = rows.grid(values)
-    rows.gaps[name] = (np.isnan(found) & rows.available).any(axis=1)
+    rows.gaps[name] = (np.isnan(found) & rows.described).any(axis=1)
     if rows.gaps[name].all() and (found == 1).any() and not (found == 0).any():
         raise DataError(
             f"Column {name!r} is blank in some row of every case. If a blank means 'not chosen', "
@@ -42,7 +43,10 @@ def grid(values: Array, rows: LongRows, name: str) -> Array:
 
 def choice_from_flags(flags: Array, table: Table, name: str) -> Array:
     """The chosen alternative of each case, from (n, L) flags."""
-    chosen = (flags == 1).sum(axis=1)
+    is_chosen = flags == 1
+    if table.has_outside:
+        is_chosen[:, 0] = ~is_chosen.any(axis=1)
+    chosen = is_chosen.sum(axis=1)
     none = (
         "If they chose none of their rows, name that option, as in outside='none'; otherwise "
         "remove those cases."
@@ -57,7 +61,7 @@ def choice_from_flags(flags: Array, table: Table, name: str) -> Array:
                 f"Column {name!r} marks {fault} as chosen in the cases "
                 f"{listing(table.index[wrong])}. Each case needs exactly one. {remedy}"
             )
-    return (flags == 1).argmax(axis=1)
+    return is_chosen.argmax(axis=1)
 
 
 def _is_by_case(labels: pd.Categorical, rows: LongRows) -> bool:

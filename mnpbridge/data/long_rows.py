@@ -44,6 +44,8 @@ class LongRows(Rows):
         if layout.available is not None:
             flags = columns.flags_of(column_of(frame, layout.available), layout.available)
             self._offer(np.where(self.available, self.grid(flags), 0.0), layout.available)
+        if layout.outside is not None:
+            self.available[:, 0] = True
 
     def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
         """Left to the data, it is an attribute if it varies within some case."""
@@ -58,12 +60,12 @@ class LongRows(Rows):
         """Only their rows on offer count."""
         if name == self.layout.alt_variable:
             return []
-        series, first = self._column(name), self.available.argmax(axis=0)
-        offered = np.flatnonzero(self.available[first, np.arange(len(first))]).tolist()
+        series, first = self._column(name), (described := self.described).argmax(axis=0)
+        offered = np.flatnonzero(described[first, np.arange(len(first))]).tolist()
         cells = first[offered] * len(first) + offered
         sample = series.iloc[cells if self._row is None else self._row[cells]]
         suspects = np.array(offered, int)[is_missing(columns.clean(sample, name).values)].tolist()
-        blank = [j for j in suspects if is_blank(series, self._rows()[self.available[:, j], j])]
+        blank = [j for j in suspects if is_blank(series, self._rows()[described[:, j], j])]
         return blank if len(blank) < len(offered) else []
 
     def per_case(self, column: Column, name: str) -> Column:
@@ -75,7 +77,10 @@ class LongRows(Rows):
                 f"{listing(self.index[varies])}. An attribute of the alternatives belongs in the "
                 "first or third part of the formula."
             )
-        offered = np.where(self.available, self._rows(), -1)
+        counts = self.described
+        if self.layout.outside is not None:  # It may be all that is on offer.
+            counts |= ~counts.any(axis=1, keepdims=True)
+        offered = np.where(counts, self._rows(), -1)
         for j in self.lacking.get(name, ()):
             offered[is_missing(column)[offered[:, j]], j] = -1
         gap = (is_missing(column)[offered] & (offered >= 0)).any(axis=1)
@@ -91,20 +96,33 @@ class LongRows(Rows):
 
     def _named(self, labels: pd.Categorical) -> tuple[Label, ...]:
         long_keys.require_few(labels, self.layout.alt, self._case, self.index)
-        if not self.layout.alt and len(labels.categories) == 1:
+        named, outside = tuple(map(columns.plain_label, labels.categories)), self.layout.outside
+        if outside is not None and str(outside) in map(str, named):
+            raise DataError(
+                f"outside={outside!r} adds an alternative, and the data have rows for one of that "
+                f"name. If its attributes are blank, pass absent=0 and base={outside!r} instead."
+            )
+        if outside is not None:
+            return outside, *named
+        if not self.layout.alt and len(named) == 1:
             raise DataError(
                 "Each case has one row, so there is no choice. With alt=None, the rows of a "
                 f"choice must share their value of {listing(self.layout.case)}."
             )
-        return tuple(map(columns.plain_label, labels.categories))
+        return named
 
     def _positions(self, labels: pd.Categorical) -> Array:
-        if not self.layout.alt and (count := len(labels.categories)) > len(self.classes):
+        first = int(self.layout.outside is not None)
+        inside = self.classes[first:]
+        if first and self.layout.outside in list(labels.categories):
+            raise DataError(f"The outside option {self.layout.outside!r} has no rows. Remove them.")
+        if not self.layout.alt and (count := len(labels.categories)) > len(inside):
             raise DataError(
                 f"Case {show(self.index[self._case[labels.codes.argmax()]])} has {count:,} rows, "
-                f"and the fitted cases had at most {len(self.classes)}. {long_keys.ONE_CHOICE}"
+                f"and the fitted cases had at most {len(inside)}. {long_keys.ONE_CHOICE}"
             )
-        return positions_among(labels, self.classes, ", ".join(self.layout.alt), np.int32)
+        found = positions_among(labels, inside, ", ".join(self.layout.alt), np.int32)
+        return found + (found >= 0) if first else found
 
     def _column(self, name: str) -> pd.Series:
         is_key = name in (*self.layout.case, *self.layout.alt)

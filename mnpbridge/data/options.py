@@ -19,6 +19,7 @@ class Options:
     random_cov: str = "diagonal"
     alternatives: Any = None
     absent: Any = None
+    outside: Any = None
 
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> "Options":

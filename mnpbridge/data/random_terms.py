@@ -32,7 +32,9 @@ def read(random: Any, random_cov: Any, data: ChoiceData) -> RandomTerms | None:
         return None
     layout = data.coefficients
     wanted = {term for name in names for term in _terms_named(name, data)}
-    at = np.flatnonzero(layout.index.get_level_values("term").isin(wanted)).astype(np.int64)
+    # So far only the coefficients of absent attributes are fixed.
+    is_wanted = layout.index.get_level_values("term").isin(wanted) & ~layout.is_fixed
+    at = np.flatnonzero(is_wanted).astype(np.int64)
     groups = np.zeros(layout.size, np.int64)
     if random_cov == "diagonal":
         groups = np.arange(layout.size)

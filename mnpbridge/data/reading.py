@@ -20,6 +20,7 @@ from mnpbridge.data import (
     random_terms,
     response,
     sources,
+    syntax,
     terms,
     value_labels,
 )
@@ -120,7 +121,7 @@ def _read_variables(
             attributes[name] = absent.filled(found.values, lacking, len(rows.classes))
         else:
             covariates[name] = found.values
-    return Table(rows.index, covariates, attributes, rows.available).copy(), booleans
+    return rows.table(covariates, attributes).copy(), booleans
 
 
 def _aligned(values: Any, frame: pd.DataFrame, name: str, by_position: bool = False) -> pd.Series:
@@ -205,7 +206,7 @@ def _one_alternatives_blanks(draft: _Draft, gaps: Collection[str]) -> str:
     table = draft.table
     for name in (name for name in gaps if name in table.attributes):
         is_blank = columns.is_missing(table.attributes[name]).reshape(table.available.shape)
-        counts = (is_blank & table.available).sum(axis=0)
+        counts = (is_blank & table.described).sum(axis=0)
         if counts.max() == counts.sum() > 1:
             return (
                 f" All blanks in {name!r} belong to {show(draft.rows.classes[counts.argmax()])}. "
@@ -244,16 +245,29 @@ def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Opt
         formula, draft.response, layout, variables, encoder, table, design, coefficients,
         choice, weights, dropped, persons=everyone and everyone.take(kept),
     )  # fmt: skip
+    data = replace(data, coefficients=(coefficients := _with_idle_fixed(data)))
     if random := random_terms.read(options.random, options.random_cov, data):
         data = replace(data, coefficients=replace(coefficients, random=random))
     value_labels.warn_of_codes(data, frames.Origin.of(draft.rows.frame).value_labels)
     return data
 
 
+def _with_idle_fixed(data: ChoiceData) -> Coefficients:
+    """An alternative's own coefficient of an attribute that it lacks multiplies only zeros."""
+    layout, fixed = data.coefficients, np.full(data.coefficients.size, np.nan)
+    for k, term in enumerate(layout.specific_terms):
+        lacks = [data.lacks(name) for name in syntax.term_variables(term, data.table.attributes)]
+        is_outside = np.arange(len(data.classes)) < data.table.has_outside
+        for j in np.flatnonzero(np.any([is_outside, *lacks], axis=0)):
+            if not data.design.specific[:, j, k].any():
+                fixed[layout.specific_at[j, k]] = 0.0
+    return layout if np.isnan(fixed).all() else replace(layout, fixed=fixed)
+
+
 def _fix_levels(table: Table, booleans: Sequence[str]) -> tuple[Table, dict[str, ColumnKind]]:
     """Blank what is not on offer, keep the levels that occur, and record each variable's kind."""
-    for column in () if table.available.all() else table.attributes.values():
-        column[~table.available.ravel()] = np.nan
+    for column in () if table.described.all() else table.attributes.values():
+        column[~table.described.ravel()] = np.nan
     variables, changed, every = {}, {}, table.covariates | table.attributes
     numbers = [name for name, column in every.items() if isinstance(column, np.ndarray)]
     parallel.each_column(

@@ -10,6 +10,7 @@ from mnpbridge.core.errors import listing
 from mnpbridge.core.types import Array
 from mnpbridge.data import columns
 from mnpbridge.data.columns import Clean, Column, Label, column_of
+from mnpbridge.data.table import Table, without_outside
 
 if TYPE_CHECKING:
     from mnpbridge.data.layouts import Layout
@@ -26,6 +27,16 @@ class Rows:
         self.gaps: dict[str, Any] = {}
         #: For each variable, the alternatives that need not have it, and their values.
         self.lacking = layout.lacking_by_name()
+
+    @property
+    def described(self) -> Array:
+        """As a Table's."""
+        return without_outside(self.available, self.layout.outside is not None)
+
+    def table(self, covariates: dict[str, Column], attributes: dict[str, Column]) -> Table:
+        """Of these variables."""
+        has_outside = self.layout.outside is not None
+        return Table(self.index, covariates, attributes, self.available, has_outside)
 
     def read(self, name: str, is_attribute: bool | None) -> tuple[Clean, bool]:
         """A variable, and whether it is an attribute. None leaves that to the data."""
@@ -52,7 +63,7 @@ class Rows:
 
     def _alternatives(self) -> Clean:
         """The attribute that holds each alternative's own label."""
-        codes = np.where(self.available, np.arange(len(self.classes)), -1).ravel()
+        codes = np.where(self.described, np.arange(len(self.classes)), -1).ravel()
         return Clean(
             pd.Categorical.from_codes(codes, columns.label_index(self.classes)), "category"
         )

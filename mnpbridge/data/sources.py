@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError
 from mnpbridge.data import (
     alternatives,
@@ -18,7 +19,7 @@ from mnpbridge.data import (
     wide_hints,
     wide_names,
 )
-from mnpbridge.data.columns import Column, Label
+from mnpbridge.data.columns import Column, Label, plain_label
 from mnpbridge.data.formula_names import ALT
 from mnpbridge.data.identifiers import column_or_level
 from mnpbridge.data.layouts import Layout
@@ -78,8 +79,9 @@ class _Given:
 
     def long(self) -> Source:
         formula = syntax.parse(self.text, self.names, self.reserved)
-        series, rows = self._response(formula), LongRows(self.frame, self.layout)
-        rows.layout, names = self._with_alt(formula, self.names, rows.classes)
+        layout = replace(self.layout, outside=_outside(self.options.outside))
+        series, rows = self._response(formula), LongRows(self.frame, layout)
+        rows.layout, names = self._with_alt(formula, layout, self.names, rows.classes)
         context = formula_names.read_context(formula.parts, names, self.scope, len(self.frame))
         response.require_classes(rows.classes, ", ".join(self.layout.alt))
         outcome = long_response.read(series, rows)
@@ -104,7 +106,7 @@ class _Given:
         parts_of_stems = [each for each in frame if wide_names.stems([each], classes, sep)]
         false_stems = wide_names.false_stems(free, classes, sep)
         formula = syntax.parse(self.text, names, [*self.reserved, *parts_of_stems, *false_stems])
-        layout, names = self._with_alt(formula, names, classes)
+        layout, names = self._with_alt(formula, self.layout, names, classes)
         hint = partial(wide_hints.no_columns, names=free, classes=classes, sep=sep)
         context = formula_names.read_context(formula.parts, names, self.scope, len(frame), hint)
         if len(classes) < 2:
@@ -121,12 +123,21 @@ class _Given:
         return series
 
     def _with_alt(
-        self, formula: syntax.Formula, names: list[str], classes: Sequence[Label]
+        self, formula: syntax.Formula, layout: Layout, names: list[str], classes: Sequence[Label]
     ) -> tuple[Layout, list[str]]:
         """The alternative is a variable: under its column's name, or else as `alt`."""
-        parts = formula_names.name_parts(formula, self.layout)
-        if len(self.layout.alt) == 1:
-            return replace(self.layout, alt_variable=self.layout.alt[0]), names
+        parts = formula_names.name_parts(formula, layout)
+        if len(layout.alt) == 1:
+            return replace(layout, alt_variable=layout.alt[0]), names
         if ALT in names or not formula_names.means_alternative(parts, self.scope, classes):
-            return self.layout, names
-        return replace(self.layout, alt_variable=ALT), [*names, ALT]
+            return layout, names
+        return replace(layout, alt_variable=ALT), [*names, ALT]
+
+
+def _outside(option: Any) -> Label | None:
+    if option is None:
+        return None
+    is_name = isinstance(option, str) and option.strip() or checks.is_number(option)
+    if not is_name or pd.isna(option):
+        raise DataError(f"outside must be a name, as in outside='none'; not {option!r:.60}.")
+    return plain_label(option)

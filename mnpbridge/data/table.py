@@ -20,6 +20,13 @@ class Table:
     covariates: dict[str, Column]  # each (n,)
     attributes: dict[str, Column]  # each (n·L,), case by case
     available: Array  # (n, L)
+    #: Whether the first alternative is an outside option, which no formula sees.
+    has_outside: bool = False
+
+    @property
+    def described(self) -> Array:
+        """(n, L): the alternatives on offer that have attributes."""
+        return without_outside(self.available, self.has_outside)
 
     def take(self, cases: Array | slice) -> "Table":
         """The cases at these positions. A run of them shares memory with these."""
@@ -32,7 +39,7 @@ class Table:
             cells = (width * at[:, None] + np.arange(width)).ravel()
             attributes = _picked(self.attributes, cells, len(cells))
         covariates = _picked(self.covariates, cases, len(index))
-        return Table(index, covariates, attributes, self.available[cases])
+        return Table(index, covariates, attributes, self.available[cases], self.has_outside)
 
     def copy(self) -> "Table":
         """A table of contiguous columns, which share no memory with these."""
@@ -58,8 +65,13 @@ class Table:
         found: dict[str, Any] = dict(zip(self.covariates, masks, strict=True))
         for name, column in self.attributes.items():
             if (missing := is_missing(column)).any():
-                found[name] = (missing.reshape(self.available.shape) & self.available).any(axis=1)
+                found[name] = (missing.reshape(self.available.shape) & self.described).any(axis=1)
         return {name: cases for name, cases in found.items() if cases.any()}
+
+
+def without_outside(available: Array, has_outside: bool) -> Array:
+    """(n, L) flags, with those of the first alternative false if it is an outside option."""
+    return available & (np.arange(available.shape[1]) > 0) if has_outside else available
 
 
 def _picked(columns: dict[str, Column], rows: Array | slice, count: int) -> dict[str, Column]:

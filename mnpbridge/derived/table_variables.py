@@ -39,6 +39,12 @@ class Variable:
             return names
         return [f"{name}[{alternative}]" for name in names for alternative in classes]
 
+    def can_move(self, table: Table) -> Array:
+        """A flag for each of those names. An outside option has no attribute to move."""
+        width = table.available.shape[1] if self.is_attribute else 1
+        flags = np.arange(width) >= (table.has_outside and self.is_attribute)
+        return np.tile(flags, max(len(self.levels) - 1, 1))
+
 
 def variables_of(data: ChoiceData) -> dict[str, Variable]:
     """All variables that vary, in the order of the formula."""

@@ -238,7 +238,11 @@ def unpack_data(
         labels = _unpack_index(persons["labels"]) if person_labels is None else person_labels
         persons = Persons(persons["name"], labels, persons["codes"])
     design = Design(**saved["design"])
-    table = Table(index, columns["covariates"], columns["attributes"], design.offered())
+    layout = Layout(**{name: _frozen(value) for name, value in saved["layout"].items()})
+    has_outside = layout.outside is not None
+    table = Table(
+        index, columns["covariates"], columns["attributes"], design.offered(), has_outside
+    )
     # Loading imports nothing: a module is used only if this process has it already.
     modules = {name: sys.modules[path] for name, path in saved["modules"] if path in sys.modules}
     own = syntax.referenced([part for part in saved["parts"] if part], variables, scope)
@@ -246,7 +250,6 @@ def unpack_data(
     encoder = Encoder(tuple(saved["parts"]), booleans, own | modules | dict(saved["values"]))
     coefficients = saved["coefficients"] | {"classes": tuple(saved["coefficients"]["classes"])}
     coefficients["random"] = coefficients["random"] and RandomTerms(**coefficients["random"])
-    layout = Layout(**{name: _frozen(value) for name, value in saved["layout"].items()})
     return ChoiceData(
         saved["formula"], saved["response"], layout, variables, encoder, table, design,
         Coefficients(**coefficients), saved["choice"], saved["weights"], saved["dropped"],

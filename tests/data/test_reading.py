@@ -442,7 +442,6 @@ AS_TEXT = DATA["z"].astype(str)
         (DATA, {"prior": np.inf}, "positive and finite, not inf"),
         (DATA, {"prior": "flat"}, "prior='flat' is not valid"),
         (DATA, {"prior": mnp.Prior(scale={"xx": 1})}, "names 'xx'.*Did you mean 'x'"),
-        (DATA, {"prior": mnp.Prior(scale={"x": 1})}, "has no value for"),
         (DATA, {"freq_weights": -DATA.index}, "weight -1.0"),
         (DATA, {"freq_weights": "z"}, "'z' holds the weight .* whole"),
         (DATA, {"freq_weights": pd.Series(1, DATA.index[::-1])}, "index of freq_weights differs"),

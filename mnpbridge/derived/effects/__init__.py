@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -107,9 +108,11 @@ def marginal_effects(
         listed = ", ".join(f"{name} = {show(level)}" for name, level in references.items())
         notes.append(f"A factor's effect is the discrete change from its reference: {listed}.")
     header = ("Dep. Variable", data.response), ("Method", method), ("At", table_variables.place(at))
+    is_kept = np.concatenate([each.can_move(table) for each in variables])
+    labels = list(compress(labels, is_kept))
     classes = np.repeat(np.arange(len(data.classes)), len(labels))
     index = pair_index(data.classes, classes, labels * len(data.classes))
-    values = np.concatenate([effects[each.name] for each in variables], axis=2)
+    values = np.concatenate([effects[each.name] for each in variables], axis=2)[:, :, is_kept]
     return MarginalEffects(cloud, values.reshape(len(cloud), -1), index, header, tuple(notes))
 
 
@@ -145,6 +148,7 @@ def _derivatives(
             AccuracyWarning,
         )
     is_flat = (values == 0).all(axis=(0, 1)) & (np.arange(len(names)) >= len(plain))
+    is_flat &= np.concatenate([each.can_move(table) for each in plain + others])
     if is_flat.any() and not relative and not averager.of_log:
         warn(
             f"The derivative in {listing(names[is_flat])} is zero, as it is for a variable "

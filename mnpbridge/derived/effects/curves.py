@@ -36,8 +36,10 @@ def plot(
     variable = table_variables.find(table_variables.variables_of(data), name)
     moved, values, axis = None, data.table.column(name), name
     if variable.is_attribute:
-        label = data.classes[data.coefficients.base] if alternative is None else alternative
-        checks.one_of("alternative", label, data.classes)
+        first = int(data.table.has_outside)
+        default = data.classes[max(data.coefficients.base, first)]
+        label = default if alternative is None else alternative
+        checks.one_of("alternative", label, data.classes[first:])
         moved = data.classes.index(label)
         values, axis = values[moved :: len(data.classes)], f"{name} of {label}"
     grid = variable.levels or np.linspace(np.nanmin(values), np.nanmax(values), _GRID)

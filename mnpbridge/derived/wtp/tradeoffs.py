@@ -72,9 +72,13 @@ class Tradeoffs:
     ) -> tuple[dict[str, Linear], Linear, Array]:
         """One alternative's rows, or the shared ones; the price's slope; and the cells' weights."""
         cells, is_shared = point.table.available.copy(), alternative is None
-        if not is_shared:
+        if is_shared:
+            cells = point.table.described
+        else:
             cells[:, np.arange(cells.shape[1]) != alternative] = False
         own, shared = self._positions(alternative)
+        if alternative == 0 and point.table.has_outside:  # It has no price to pay.
+            return {}, _coefficients([]), point.weights[:0]
         # With a price slope for each alternative, a shared term is worth a different sum in each.
         pairs = (
             (shared if is_shared else own) if self.is_common else [] if is_shared else own + shared
@@ -162,8 +166,9 @@ class Tradeoffs:
             change = Design(
                 new.case - base.case, new.shared - base.shared, new.specific - base.specific, None
             )
-            cell = table.available[0].argmax()
-            steps = np.hstack([change.case[0], change.shared[0, cell], change.specific[0, cell]])
+            has = ~data.lacks(variable.name) if variable.is_attribute else True
+            i, cell = divmod((table.available & has).argmax(), len(data.classes))
+            steps = np.hstack([change.case[i], change.shared[i, cell], change.specific[i, cell]])
             moved = (steps != 0) & np.isin(names, mains)
             if steps[moved].tolist() == [1]:
                 found[str(names[moved][0])] = change
