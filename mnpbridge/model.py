@@ -38,7 +38,7 @@ from mnpbridge.threads.parallel import serial_blas
 
 _OPTIONS = (
     "base", "freq_weights", "missing", "prior", "error_cov", "available", "panel", "random",
-    "random_cov", "alternatives", "absent", "outside", "fixed",
+    "random_cov", "alternatives", "absent", "outside", "response", "fixed",
 )  # fmt: skip
 _LAYOUTS_OF = {
     "available": ("long", "wide"),
@@ -60,6 +60,8 @@ class MNProbit:
     error_cov : the errors' L × L covariance; by default the identity. "full", "diagonal" or
         `Factors(k)` estimate it.
     fixed : values at which coefficients are held, by term or by (alternative, term).
+    response : "choice", or "count" for how many chose each class: a column of long data, a stem
+        of wide data, `cbind(a, b, c)` in a formula, or a matrix as `endog`.
     freq_weights : counts of the cases, as a column name or an array.
     missing : "drop" or "raise".
     panel : who made each choice, as the names of columns or of levels of the index, or an array.
@@ -225,7 +227,7 @@ class MNProbit:
 
     @property
     def endog(self) -> pd.Series:
-        """The class that each fitted case chose."""
+        """The class that each fitted case chose. Counts give one entry for each that is not 0."""
         data = self._spec.data
         labels = np.array(data.classes, object)[data.choice]
         return pd.Series(labels, data.table.index, dtype=object, name=data.response)

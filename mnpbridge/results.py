@@ -230,7 +230,7 @@ class MNProbitResults(tables.Displayable):
         cases = spec.data.new_cases(data)
         if individual:
             self._mixed("individual=True", ValueError)
-            is_own = data is None and spec.data.persons is None
+            is_own = data is None and spec.data.persons is None and spec.data.origins is None
             persons = spec.first_persons if is_own else spec.data.persons_of(data)
         prediction.warn_if_too_diffuse(self._estimates, cases.design)
         return prediction.Prediction(self, cases, persons)

@@ -24,8 +24,9 @@ def stated(option: Any) -> tuple[list[Label], dict[Label, Label]]:
             "alternatives must be a list of names, or a mapping from the response's codes to the "
             f"names in the columns; not {option!r:.60}."
         )
-    is_mapping = isinstance(option, Mapping)
-    pairs = list(option.items()) if is_mapping else [(each, each) for each in option]
+    pairs = (
+        list(option.items()) if isinstance(option, Mapping) else [(each, each) for each in option]
+    )
     if odd := [x for pair in pairs for x in pair if not np.isscalar(x) or pd.isna(x)]:
         raise DataError(f"alternatives holds {odd[0]!r:.60}, which is no name or code.")
     codes = {columns.plain_label(code): columns.plain_label(name) for code, name in pairs}

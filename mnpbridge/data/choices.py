@@ -56,6 +56,15 @@ class ChoiceData:
     #: where that is unknown, as in a loaded fit whose alternatives were not stated.
     helpers: frozenset[str] | None = None
     persons: Persons | None = None
+    #: (n,) For counts: which of the user's cases each one here comes from, in ascending order.
+    origins: Array | None = None
+
+    @cached_property
+    def distinct(self) -> Array | slice:
+        """The first position of each of the user's cases."""
+        return (
+            slice(None) if self.origins is None else np.unique(self.origins, return_index=True)[1]
+        )
 
     @property
     def classes(self) -> tuple[Label, ...]:
@@ -94,7 +103,8 @@ class ChoiceData:
     def new_cases(self, data: Any) -> NewCases:
         """Read a table laid out like the fitted one; None stands for that one itself."""
         if data is None:
-            return NewCases(self.table.index, np.ones(len(self.design), bool), self.design)
+            design = self.design if self.origins is None else self.design.take(self.distinct)
+            return NewCases(self.table.index[self.distinct], np.ones(len(design), bool), design)
         frame = self._frame(data)
         if self.layout.kind == "wide":
             self._check_new_alternatives(frame)
@@ -123,7 +133,7 @@ class ChoiceData:
         if self.persons is None:
             raise DataError("The model knows no persons. Make it with panel=.")
         if data is None:
-            return self.persons.codes
+            return self.persons.codes[self.distinct]
         return self.persons.find(self.layout.arrange(self._frame(data), self.classes))
 
     def _frame(self, data: Any) -> pd.DataFrame:
@@ -195,7 +205,7 @@ class ChoiceData:
         encoder = self.encoder
         if not encoder.has_learnt:
             encoder = replace(encoder)
-            if not encoder.relearn(self.table, self.design):
+            if not encoder.relearn(self.table.take(self.distinct), self.design.take(self.distinct)):
                 raise DataError(
                     f"The formula {self.formula!r} no longer gives the terms that were fitted: "
                     "a function or value that it uses has changed."

@@ -191,17 +191,18 @@ def flags_of(series: pd.Series, name: str) -> Array:
     return np.array([*flags, np.nan], np.float32)[labels.codes]
 
 
-def counts_of(series: pd.Series, name: str) -> Array:
-    """A column of frequency weights."""
+def counts_of(series: pd.Series, name: str, is_weight: bool = False) -> Array:
+    """A column of counts, or of frequency weights."""
     values = clean(series, name).values
     if isinstance(values, pd.Categorical):
         raise DataError(f"{name!r} must hold counts, not {listing(values.categories, 1)}.")
     require_finite(values, name)
     wrong = (values < 0) | (values % 1 > 0)
     if wrong.any():
+        one, many = ("weight", "frequency weights") if is_weight else ("count", "counts")
         raise DataError(
-            f"{name!r} holds the weight {show(values[wrong][0])}; frequency weights must be whole "
-            "numbers, and not negative."
+            f"{name!r} holds the {one} {show(values[wrong][0])}; {many} must be whole numbers, and "
+            "not negative."
         )
     return values
 

@@ -26,6 +26,8 @@ class Layout:
     panel: tuple[str, ...] = ()
     #: The name by which a formula knows the alternative, if it has one.
     alt_variable: str = ""
+    #: What was observed: "choice" or "count".
+    response: str = "choice"
     #: Each value of a wide response with its alternative, if the user has stated them.
     codes: tuple[tuple[Label, Label], ...] = ()
     #: The name of the first alternative, if it has no rows and is chosen where no row is.

@@ -1,4 +1,4 @@
-"""The response of long data: flags on the chosen rows, or the chosen alternative's name."""
+"""The response of long data: flags on the chosen rows, the chosen one's name, or counts."""
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,10 @@ from mnpbridge.data.table import Table
 
 
 def read(series: pd.Series, rows: LongRows) -> Column:
-    """Labels (n,) or flags (n, L). A name is the same in all rows of a case, and a flag is not."""
+    """Labels (n,) or numbers (n, L). A name is the same in all rows of a case; a flag is not."""
     name = str(series.name)
+    if rows.layout.response == "count":
+        return _grid(columns.counts_of(series, name), rows, name)
     if series.dtype != bool or set(rows.classes) == {False, True}:
         labels = columns.without_unused(columns.labels_of(series, name))
         are_flags = all(columns.flag_of(label) is not None for label in labels.categories)
@@ -26,14 +28,14 @@ def read(series: pd.Series, rows: LongRows) -> Column:
         if not are_flags:
             raise _neither(labels, rows, name)
         series = pd.Series(labels)
-    return grid(columns.flags_of(series, name), rows, name)
+    return _grid(columns.flags_of(series, name), rows, name)
 
 
-def grid(values: Array, rows: LongRows, name: str) -> Array:
+def _grid(values: Array, rows: LongRows, name: str) -> Array:
     """Numbers by case and alternative. A blank on offer makes its case incomplete."""
     found = rows.grid(values)
     rows.gaps[name] = (np.isnan(found) & rows.described).any(axis=1)
-    if rows.gaps[name].all() and (found == 1).any() and not (found == 0).any():
+    if rows.gaps[name].all() and (found > 0).any() and not (found == 0).any():
         raise DataError(
             f"Column {name!r} is blank in some row of every case. If a blank means 'not chosen', "
             f"write data[{name!r}] = data[{name!r}].fillna(0)."

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mnpbridge.core import checks
 from mnpbridge.data.r_objects import from_r
 
 
@@ -20,8 +21,11 @@ class Options:
     alternatives: Any = None
     absent: Any = None
     outside: Any = None
+    response: str = "choice"
 
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> "Options":
         """Pick them out of all the options."""
-        return cls(**{x: from_r(options[x]) for x in cls.__dataclass_fields__ if x in options})
+        found = cls(**{x: from_r(options[x]) for x in cls.__dataclass_fields__ if x in options})
+        checks.one_of("response", found.response, ("choice", "count"))
+        return found

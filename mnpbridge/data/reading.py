@@ -1,51 +1,35 @@
 """From what a constructor is given to ChoiceData."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core import checks
-from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, show, warn
-from mnpbridge.core.types import Array
+from mnpbridge.core.errors import DataError, listing
 from mnpbridge.data import (
     absent,
     columns,
+    counts,
     formula_names,
     frames,
-    long_response,
     persons,
-    random_terms,
     response,
     sources,
-    syntax,
     terms,
-    value_labels,
 )
+from mnpbridge.data.aligned import aligned, is_unrelated
 from mnpbridge.data.choices import ChoiceData, matrix_frame
-from mnpbridge.data.columns import Column, column_of
-from mnpbridge.data.design import Coefficients
+from mnpbridge.data.columns import Column
 from mnpbridge.data.encoder import Encoder
-from mnpbridge.data.identifiers import column_or_level
+from mnpbridge.data.fitted_cases import Draft, complete
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.options import Options
-from mnpbridge.data.persons import Persons
 from mnpbridge.data.r_objects import from_r
 from mnpbridge.data.rows import Rows
-from mnpbridge.data.table import ColumnKind, Table, positions_among
-from mnpbridge.threads import parallel
-
-
-@dataclass
-class _Draft:
-    """The variables of all cases, complete or not."""
-
-    rows: Rows
-    response: str
-    outcome: Column  # labels (n,), or flags (n, L) for long data
-    table: Table
+from mnpbridge.data.table import Table
 
 
 def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
@@ -54,15 +38,23 @@ def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
     frame, _ = matrix_frame(exog)
     if (hint := columns.separator_hint(frame.columns)) and frame.dtypes.iloc[0].kind not in "biuf":
         raise DataError(f"exog holds text, not numbers. {hint}")
-    series = _aligned(endog, frame, "endog", by_position=not hasattr(exog, "index"))
-    if isinstance(endog, pd.Series) and (
-        not isinstance(exog, pd.DataFrame | pd.Series) or _is_unrelated(endog, frame)
+    is_counts, labelled = options.response == "count", endog
+    if is_counts:
+        matrix = _count_matrix(endog)
+        labelled = pd.Series(0, matrix.index) if isinstance(endog, pd.DataFrame) else matrix.index
+    series = aligned(labelled, frame, "endog", by_position=not hasattr(exog, "index"))
+    if isinstance(labelled, pd.Series) and (
+        not isinstance(exog, pd.DataFrame | pd.Series) or is_unrelated(labelled, frame)
     ):
-        frame = frame.set_axis(endog.index, axis=0)
+        frame = frame.set_axis(labelled.index, axis=0)
     name = "y" if series.name is None else str(series.name)
-    labels = response.read_labels(series, name)
-    layout = Layout("arrays", panel=persons.column_names(options.panel, frame))
-    rows = Rows(frame, layout, list(labels.categories))
+    if is_counts:
+        classes, outcome = counts.of_matrix(matrix)
+    else:
+        outcome = response.read_labels(series, name)
+        classes = list(outcome.categories)
+    panel = persons.column_names(options.panel, frame)
+    rows = Rows(frame, layout := Layout("arrays", panel=panel, response=options.response), classes)
     roles = {column: False for column in frame.columns if column not in layout.panel}
     table, booleans = _read_variables(rows, roles, exempt=set())
     for column, values in table.covariates.items():
@@ -72,7 +64,7 @@ def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
                 "Use MNProbit.from_formula for factors."
             )
     encoder = Encoder((None, None, None), tuple(booleans))
-    return _complete(_Draft(rows, name, labels, table), encoder, None, options)
+    return complete(Draft(rows, name, outcome, table), encoder, None, options)
 
 
 def from_formula(
@@ -95,8 +87,8 @@ def from_formula(
     table, booleans = _read_variables(
         rows, {each: roles[each] for each in order}, exempt, options.absent
     )
-    draft = _Draft(rows, found.response, found.outcome, table)
-    done = _complete(draft, Encoder(parts, tuple(booleans), context), text, options)
+    draft = Draft(rows, found.response, found.outcome, table)
+    done = complete(draft, Encoder(parts, tuple(booleans), context), text, options)
     if layout.kind != "wide":
         return done
     helpers = frozenset(name for each in done.other_alternatives(frame) for name in each.columns)
@@ -124,160 +116,13 @@ def _read_variables(
     return rows.table(covariates, attributes).copy(), booleans
 
 
-def _aligned(values: Any, frame: pd.DataFrame, name: str, by_position: bool = False) -> pd.Series:
-    series = frames.as_series(values, name)
-    if len(series) != len(frame):
-        raise DataError(
-            f"{name} has {len(series):,} values, and the data have {len(frame):,} rows."
-        )
-    by_position = by_position or not isinstance(values, pd.Series) or _is_unrelated(series, frame)
-    if not by_position and not series.index.equals(frame.index):
-        raise DataError(
-            f"The index of {name} differs from that of the data, so their rows may not match. "
-            "Align them, or pass a plain array."
-        )
-    return series
-
-
-def _is_unrelated(series: pd.Series, frame: pd.DataFrame) -> bool:
-    """Whether `frame` is an R matrix whose row names say nothing about the index of `series`."""
-    if not frames.Origin.of(frame).is_matrix:
-        return False
-    return isinstance(frame.index, pd.RangeIndex) or not series.index.isin(frame.index).all()
-
-
-def _read_weights(rows: Rows, given: Any) -> tuple[str, Array]:
-    if given is None:
-        return "freq_weights", np.ones(len(rows.index))
-    name = given if isinstance(given, str) else "freq_weights"
-    series = column_of(rows.frame, name) if name is given else _aligned(given, rows.frame, name)
-    return name, rows.per_case(columns.counts_of(series, name), name)
-
-
-def _read_persons(rows: Rows, given: Any) -> Persons | None:
-    if given is None:
-        return None
-    if rows.layout.panel:
-        return Persons.read([column_or_level(rows.frame, x) for x in rows.layout.panel], rows)
-    if np.isscalar(given) or isinstance(given, Mapping | set):
-        raise DataError(
-            "panel must be the name of a column, a list of names, or one value for each row, not "
-            f"{type(given).__name__}."
-        )
-    series = _aligned(given, rows.frame, "panel")
-    return Persons.read([series.rename("panel" if series.name is None else str(series.name))], rows)
-
-
-def _complete_cases(draft: _Draft, options: Options) -> tuple[Array | slice, Array, int]:
-    """The positions and weights of the cases to fit, and how many were incomplete."""
-    checks.one_of("missing", options.missing, ("drop", "raise"))
-    weight_name, weights = _read_weights(draft.rows, options.freq_weights)
-    gaps = draft.table.gaps() | draft.rows.gaps | {weight_name: np.isnan(weights)}
-    if isinstance(draft.outcome, pd.Categorical):
-        gaps = {draft.response: draft.outcome.codes < 0} | gaps
-    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
-    incomplete = np.zeros(len(weights), bool)
-    for gap in gaps.values():
-        incomplete |= gap
-    counts = [f"{gap.sum():,} in {name!r}" for name, gap in gaps.items()]
-    where = ", ".join(counts[:10]) + (", …" if len(counts) > 10 else "")
-    hint = _one_alternatives_blanks(draft, gaps)
-    is_kept = ~incomplete & (weights > 0)
-    if gaps and options.missing == "raise":
-        cases = listing(draft.table.index[incomplete])
-        raise DataError(
-            f"Values are missing ({where}), in the cases {cases}, and missing='raise'.{hint}"
-        )
-    if not is_kept.any():
-        reason = f"missing values: {where}" if gaps else "no row has a positive weight"
-        raise DataError(f"No rows are left to fit ({reason}).{hint}")
-    if gaps:
-        warn(
-            f"Dropped {incomplete.sum():,} of {len(weights):,} cases for missing values: "
-            f"{where}.{hint}",
-            DataWarning,
-        )
-    kept = slice(None) if is_kept.all() else np.flatnonzero(is_kept)
-    return kept, weights[kept].copy(), int(np.count_nonzero(incomplete))
-
-
-def _one_alternatives_blanks(draft: _Draft, gaps: Collection[str]) -> str:
-    """Such blanks mostly mean that it was not on offer, and dropping those cases would bias."""
-    table = draft.table
-    for name in (name for name in gaps if name in table.attributes):
-        is_blank = columns.is_missing(table.attributes[name]).reshape(table.available.shape)
-        counts = (is_blank & table.described).sum(axis=0)
-        if counts.max() == counts.sum() > 1:
-            return (
-                f" All blanks in {name!r} belong to {show(draft.rows.classes[counts.argmax()])}. "
-                "If it was not on offer there, say so with available=."
-            )
-    return ""
-
-
-def _complete(draft: _Draft, encoder: Encoder, formula: str | None, options: Options) -> ChoiceData:
-    everyone = _read_persons(draft.rows, options.panel)
-    kept, weights, dropped = _complete_cases(draft, options)
-    lacking = ((x, j, value) for x, own in draft.rows.lacking.items() for j, value in own.items())
-    table, layout = draft.table.take(kept), replace(draft.rows.layout, lacking=tuple(lacking))
-    classes = tuple(columns.plain_label(label) for label in draft.rows.classes)
-    if not isinstance(draft.outcome, pd.Categorical):
-        choice = long_response.choice_from_flags(draft.outcome[kept], table, draft.response)
-    else:
-        labels = columns.without_unused(draft.outcome[kept])
-        if layout.kind not in ("long", "wide"):
-            classes = tuple(columns.plain_label(label) for label in labels.categories)
-            table = replace(table, available=np.ones((len(weights), len(classes)), bool))
-        choice = positions_among(labels, classes, draft.response)
-    response.require_classes(classes, ", ".join(layout.alt) or draft.response)
-    response.require_available(choice, table.available, table.index, classes)
-    table, variables = _fix_levels(table, encoder.booleans)
-    design, (case, shared, specific) = encoder.learn(table)
-    base = response.find_base(options.base, classes)
-    coefficients = Coefficients(classes, base, case, shared, specific)
-    if coefficients.size == 0:
-        raise DataError("The model has no terms. Give it an intercept or a covariate.")
-    if coefficients.size > checks.MAX_COEFFICIENTS:
-        raise TooExpensiveError(
-            f"{coefficients.size:,} coefficients exceed the limit of {checks.MAX_COEFFICIENTS:,}."
-        )
-    data = ChoiceData(
-        formula, draft.response, layout, variables, encoder, table, design, coefficients,
-        choice, weights, dropped, persons=everyone and everyone.take(kept),
-    )  # fmt: skip
-    data = replace(data, coefficients=(coefficients := _with_idle_fixed(data)))
-    if random := random_terms.read(options.random, options.random_cov, data):
-        data = replace(data, coefficients=replace(coefficients, random=random))
-    value_labels.warn_of_codes(data, frames.Origin.of(draft.rows.frame).value_labels)
-    return data
-
-
-def _with_idle_fixed(data: ChoiceData) -> Coefficients:
-    """An alternative's own coefficient of an attribute that it lacks multiplies only zeros."""
-    layout, fixed = data.coefficients, np.full(data.coefficients.size, np.nan)
-    for k, term in enumerate(layout.specific_terms):
-        lacks = [data.lacks(name) for name in syntax.term_variables(term, data.table.attributes)]
-        is_outside = np.arange(len(data.classes)) < data.table.has_outside
-        for j in np.flatnonzero(np.any([is_outside, *lacks], axis=0)):
-            if not data.design.specific[:, j, k].any():
-                fixed[layout.specific_at[j, k]] = 0.0
-    return layout if np.isnan(fixed).all() else replace(layout, fixed=fixed)
-
-
-def _fix_levels(table: Table, booleans: Sequence[str]) -> tuple[Table, dict[str, ColumnKind]]:
-    """Blank what is not on offer, keep the levels that occur, and record each variable's kind."""
-    for column in () if table.described.all() else table.attributes.values():
-        column[~table.described.ravel()] = np.nan
-    variables, changed, every = {}, {}, table.covariates | table.attributes
-    numbers = [name for name, column in every.items() if isinstance(column, np.ndarray)]
-    parallel.each_column(
-        lambda name: columns.require_finite(every[name], name), numbers, len(table.index)
-    )
-    for name, column in every.items():
-        if isinstance(column, pd.Categorical):
-            changed[name] = columns.without_unused(column)
-            levels = tuple(columns.plain_label(level) for level in changed[name].categories)
-            variables[name] = ColumnKind("factor", levels)
-        else:
-            variables[name] = ColumnKind("boolean" if name in booleans else "number")
-    return table.with_columns(changed), variables
+def _count_matrix(endog: Any) -> pd.DataFrame:
+    """Without names, the classes are 0, 1, …"""
+    if isinstance(endog, pd.DataFrame):
+        return endog
+    if hasattr(endog, "keys") or hasattr(endog, "columns"):
+        return frames.as_frame(endog)
+    with suppress(ValueError):
+        if np.ndim(endog) == 2:
+            return pd.DataFrame(endog)
+    raise DataError("With response='count', endog must be a matrix with a column for each class.")

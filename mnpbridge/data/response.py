@@ -23,6 +23,11 @@ def evaluate(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.Ser
         return column_of(frame, name).rename(name)
     if name := syntax.sole_argument(text, "C"):
         return pd.Series(columns.labels_of(column_of(frame, name), name), name=name)
+    return pd.Series(read_labels(computed(text, frame, scope), text), name=text)
+
+
+def computed(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.Series:
+    """The value of an expression, which is missing wherever one of its columns is."""
     context = read_context([text], list(frame.columns), scope, len(frame))
     names = terms.variables_in(text, frame.columns)
     used = {name: columns.clean(column_of(frame, name), name).values for name in names}
@@ -30,7 +35,10 @@ def evaluate(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.Ser
         raise DataError(f"The response {text!r} must be one column. Put arithmetic inside I().")
     series = frames.as_series(terms.evaluate_response(text, used, context), text)
     known = ~np.any([columns.is_missing(column) for column in used.values()], axis=0)
-    return pd.Series(read_labels(series, text), name=text).where(known)
+    if np.all(known):
+        return series
+    is_number = series.dtype.kind == "f"
+    return (series if is_number else pd.Series(read_labels(series, text))).where(known)
 
 
 def read_labels(series: pd.Series, name: str) -> pd.Categorical:

@@ -11,6 +11,7 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError
 from mnpbridge.data import (
     alternatives,
+    counts,
     formula_names,
     long_response,
     persons,
@@ -41,11 +42,23 @@ class Source(NamedTuple):
     implied: tuple[Implied, ...] = ()
 
 
+class _Observed(NamedTuple):
+    """The response of wide data, and what it says of the alternatives."""
+
+    name: str
+    outcome: Column
+    classes: list[Label]
+    codes: dict[Label, Label]
+    implied: tuple[Implied, ...] = ()
+
+
 def read(
     text: str, frame: pd.DataFrame, layout: Layout, scope: Mapping[str, Any], options: Options
 ) -> Source:
     """For any layout that has a formula."""
-    layout = replace(layout, panel=persons.column_names(options.panel, frame))
+    layout = replace(
+        layout, panel=persons.column_names(options.panel, frame), response=options.response
+    )
     keys = [*layout.case, *layout.alt]
     for each in layout.panel:  # A misspelt name would otherwise let a dot take the real column.
         column_or_level(frame, each)
@@ -68,11 +81,16 @@ class _Given:
 
     def cases(self) -> Source:
         formula = syntax.parse(self.text, self.names, self.reserved)
-        series = self._response(formula)
-        outcome = response.read_labels(series, name := str(series.name))
+        if self.layout.response == "count":
+            name = formula.response
+            classes, outcome = counts.of_cbind(name, self.frame, self.scope)
+        else:
+            series = self._response(formula)
+            outcome = response.read_labels(series, name := str(series.name))
+            classes = list(outcome.categories)
         formula_names.name_parts(formula, self.layout)
         context = formula_names.read_context(formula.parts, self.names, self.scope, len(self.frame))
-        if len(classes := list(outcome.categories)) < 2:
+        if len(classes) < 2:
             response.require_classes(classes, name)
         rows = self.layout.arrange(self.frame, classes)
         return Source(rows, name, outcome, formula, self.names, context)
@@ -80,6 +98,11 @@ class _Given:
     def long(self) -> Source:
         formula = syntax.parse(self.text, self.names, self.reserved)
         layout = replace(self.layout, outside=_outside(self.options.outside))
+        if layout.response == "count" and layout.outside is not None:
+            raise DataError(
+                "outside= cannot be combined with response='count', since no row counts it. Give "
+                "it rows with its counts and blank attributes, and pass absent=0."
+            )
         series, rows = self._response(formula), LongRows(self.frame, layout)
         rows.layout, names = self._with_alt(formula, layout, self.names, rows.classes)
         context = formula_names.read_context(formula.parts, names, self.scope, len(self.frame))
@@ -89,18 +112,10 @@ class _Given:
 
     def wide(self) -> Source:
         frame, sep = self.frame, self.layout.sep
-        series = self._response(syntax.parse(self.text, self.names, self.reserved))
-        name, implied = str(series.name), []
-        if self.options.alternatives is None:
-            outcome = response.read_labels(series, name)
-            classes, declared = list(outcome.categories), alternatives.declared(series)
-            implied = alternatives.implied_by_columns(
-                self.text, frame, self.layout, classes, declared, self.reserved
-            )
-            classes = alternatives.with_implied(classes, declared, implied)
-        else:
-            classes, codes = alternatives.stated(self.options.alternatives)
-            outcome = alternatives.decoded(series, classes, codes)
+        read = self._wide_counts if self.layout.response == "count" else self._wide_choices
+        name, outcome, classes, codes, implied = read(
+            syntax.parse(self.text, self.names, self.reserved)
+        )
         free = [each for each in frame.columns if each not in self.layout.panel]
         names = self.names + wide_names.stems(free, classes, sep)
         parts_of_stems = [each for each in frame if wide_names.stems([each], classes, sep)]
@@ -111,13 +126,59 @@ class _Given:
         context = formula_names.read_context(formula.parts, names, self.scope, len(frame), hint)
         if len(classes) < 2:
             response.require_classes(classes, name)
+        layout = alternatives.with_flags(
+            replace(layout, codes=tuple(codes.items())), frame, classes
+        )
+        return Source(
+            layout.arrange(frame, classes), name, outcome, formula, names, context, implied
+        )
+
+    def _wide_choices(self, formula: syntax.Formula) -> _Observed:
+        try:
+            series = self._response(formula)
+        except DataError as error:
+            stem = syntax.sole_name(formula.response)
+            if stem and len(wide_names.labels_beside(stem, self.names, self.layout.sep)) > 1:
+                hint = (
+                    "For a count or a flag in a column for each alternative, pass response='count'."
+                )
+                raise DataError(f"{error} {hint}") from None
+            raise
+        name = str(series.name)
         if self.options.alternatives is not None:
-            layout = replace(layout, codes=tuple(codes.items()))
-        rows = alternatives.with_flags(layout, frame, classes).arrange(frame, classes)
-        return Source(rows, name, outcome, formula, names, context, tuple(implied))
+            classes, codes = alternatives.stated(self.options.alternatives)
+            return _Observed(name, alternatives.decoded(series, classes, codes), classes, codes)
+        outcome = response.read_labels(series, name)
+        classes, declared = list(outcome.categories), alternatives.declared(series)
+        implied = alternatives.implied_by_columns(
+            self.text, self.frame, self.layout, classes, declared, self.reserved
+        )
+        classes = alternatives.with_implied(classes, declared, implied)
+        return _Observed(name, outcome, classes, {}, tuple(implied))
+
+    def _wide_counts(self, formula: syntax.Formula) -> _Observed:
+        option, stem = self.options.alternatives, syntax.sole_name(formula.response)
+        stated = None if option is None else alternatives.stated(option)[0]
+        if stem:
+            classes, outcome = counts.of_stem(stem, self.frame, self.layout.sep, stated)
+        else:
+            classes, outcome = counts.of_cbind(formula.response, self.frame, self.scope)
+            if stated is not None and stated != classes:
+                raise DataError("cbind() names the alternatives, so leave alternatives= out.")
+        codes = {} if stated is None else dict(zip(classes, classes, strict=True))
+        return _Observed(stem or formula.response, outcome, classes, codes)
 
     def _response(self, formula: syntax.Formula) -> pd.Series:
-        series = response.evaluate(formula.response, self.frame, self.scope)
+        text = formula.response
+        if counts.is_cbind(text) and "cbind" not in self.scope:
+            remedy = "If they are counts, pass response='count'."
+            if self.layout.kind == "long":
+                remedy = "Long data have their counts in one column, with response='count'."
+            raise DataError(f"The response {text!r} has several columns. {remedy}")
+        if self.layout.response == "count" and not syntax.sole_name(text):
+            series = response.computed(text, self.frame, self.scope).rename(text)
+        else:
+            series = response.evaluate(text, self.frame, self.scope)
         if not len(self.frame):
             raise DataError("The data have no rows.")
         return series

@@ -30,6 +30,12 @@ def no_columns(stem: str, names: Collection[str], classes: Sequence[Label], sep:
     return ""
 
 
+def other_separator(stem: str, names: Collection[str], sep: str) -> str:
+    """A sentence, with a space before it, if the stem has columns with another one."""
+    found = (x for x in _SEPARATORS if len(wide_names.labels_beside(stem, names, x)) > 1)
+    return f" Pass sep={other!r}." if (other := next(found, sep)) != sep else ""
+
+
 def strays(stem: str, names: Collection[str], classes: Sequence[Label], sep: str) -> dict[str, str]:
     """The labels beside a stem that are no class's, with their columns."""
     own = set(wide_names.columns_of(stem, names, classes, sep))

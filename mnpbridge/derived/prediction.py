@@ -76,7 +76,8 @@ def confusion(results: "MNProbitResults") -> pd.DataFrame:
     """Counts of the fitted cases by their observed and their most probable class."""
     data, count = results._estimates.spec.data, len(results._estimates.spec.data.classes)
     predicted = Prediction(results, data.new_cases(None)).predicted
-    cells = count * data.choice + predicted.to_numpy().argmax(axis=1)
+    likeliest = predicted.to_numpy().argmax(axis=1)
+    cells = count * data.choice + (likeliest if data.origins is None else likeliest[data.origins])
     table = np.bincount(cells, data.weights, count**2).reshape(count, count).astype(int)
     labels = data.class_index
     return pd.DataFrame(table, labels.rename("observed"), labels.rename("predicted"))

@@ -86,7 +86,8 @@ def _centred_root(data: ChoiceData, mix: Array, is_left: Array) -> sparse.csr_ar
     layout, scale = data.coefficients, np.zeros(data.coefficients.size)
     scale[layout.shared_at] = _shared_scale(data)
     is_centred = bool(len(intercept_and_idle(data)[0]))
-    scale[layout.specific_at] = _SD_EACH / units(*_specific_stats(data), centred=is_centred)
+    mean, sd = _specific_stats(data)
+    scale[layout.specific_at] = _SD_EACH / units(mean, sd, is_centred)
     by_class = is_left[layout.case_at]
     rank, is_lower = by_class.cumsum(axis=0) - 1, np.tri(len(mix), dtype=bool)[:, :, None]
     row, column, term = np.nonzero(by_class[:, None] & by_class[None] & is_lower)

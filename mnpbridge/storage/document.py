@@ -86,7 +86,11 @@ def _with_survey_layouts(saved: dict[str, Any]) -> dict[str, Any]:
         blocks = {x: prior[x] | {"width": prior[x]["at"].shape[1]} for x in ("case", "rest")}
         saved["prior"] = prior | blocks
     if data := saved.get("data"):
-        saved["data"] = data | {"layout": with_lists_of_names(data["layout"]), "helpers": None}
+        saved["data"] = data | {
+            "layout": with_lists_of_names(data["layout"]),
+            "helpers": None,
+            "origins": None,
+        }
     return saved
 
 
@@ -210,6 +214,7 @@ def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:
         "coefficients": _fields(data.coefficients) | {"random": random and _fields(random)},
         "choice": data.choice,
         "weights": data.weights,
+        "origins": data.origins,
         "dropped": data.dropped,
         # Only stated alternatives can leave out a column that is named like a new one's.
         "helpers": sorted(data.helpers or ()) if data.layout.codes else None,
@@ -254,6 +259,7 @@ def unpack_data(
         saved["formula"], saved["response"], layout, variables, encoder, table, design,
         Coefficients(**coefficients), saved["choice"], saved["weights"], saved["dropped"],
         helpers=None if saved["helpers"] is None else frozenset(saved["helpers"]), persons=persons,
+        origins=saved["origins"],
     )  # fmt: skip
 
 

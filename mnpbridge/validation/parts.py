@@ -110,7 +110,7 @@ class Whole:
             at, weights = np.unique(self._order[:count], return_counts=True)
             some = replace(
                 data, table=data.table.take(at), design=data.design.take(at),
-                choice=data.choice[at], weights=weights.astype(float),
+                choice=data.choice[at], weights=weights.astype(float), origins=None,
             )  # fmt: skip
             smaller = replace(spec, data=some, basis=spec.basis.rotated_for(some))
             self._parts[count] = Part(MNProbit._of(smaller), self)

@@ -1,0 +1,193 @@
+"""From the variables of all cases to the data of those that are fitted."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core import checks
+from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, show, warn
+from mnpbridge.core.types import Array
+from mnpbridge.data import (
+    columns,
+    frames,
+    long_response,
+    random_terms,
+    response,
+    syntax,
+    value_labels,
+)
+from mnpbridge.data.aligned import aligned
+from mnpbridge.data.choices import ChoiceData
+from mnpbridge.data.columns import Column, column_of
+from mnpbridge.data.design import Coefficients
+from mnpbridge.data.encoder import Encoder
+from mnpbridge.data.identifiers import column_or_level
+from mnpbridge.data.options import Options
+from mnpbridge.data.persons import Persons
+from mnpbridge.data.rows import Rows
+from mnpbridge.data.table import ColumnKind, Table, positions_among
+from mnpbridge.threads import parallel
+
+
+@dataclass
+class Draft:
+    """The variables of all cases, complete or not."""
+
+    rows: Rows
+    response: str
+    outcome: Column  # labels (n,); or flags or counts (n, L)
+    table: Table
+
+
+def complete(draft: Draft, encoder: Encoder, formula: str | None, options: Options) -> ChoiceData:
+    """Drop the incomplete cases, and let the encoder learn from the others."""
+    everyone = _read_persons(draft.rows, options.panel)
+    kept, weights, dropped = _complete_cases(draft, options)
+    lacking = ((x, j, value) for x, own in draft.rows.lacking.items() for j, value in own.items())
+    table, layout = draft.table.take(kept), replace(draft.rows.layout, lacking=tuple(lacking))
+    classes = tuple(columns.plain_label(label) for label in draft.rows.classes)
+    outcome, origins = draft.outcome[kept], None
+    if layout.response == "count":
+        origins, choice = np.nonzero(outcome > 0)
+        weights = weights[origins] * outcome[origins, choice]
+    elif not isinstance(outcome, pd.Categorical):
+        choice = long_response.choice_from_flags(outcome, table, draft.response)
+    else:
+        labels = columns.without_unused(outcome)
+        if layout.kind not in ("long", "wide"):
+            classes = tuple(columns.plain_label(label) for label in labels.categories)
+            table = replace(table, available=np.ones((len(weights), len(classes)), bool))
+        choice = positions_among(labels, classes, draft.response)
+    cases = slice(None) if origins is None else origins
+    response.require_classes(classes, ", ".join(layout.alt) or draft.response)
+    response.require_available(choice, table.available[cases], table.index[cases], classes)
+    table, variables = _fix_levels(table, encoder.booleans)
+    design, (case, shared, specific) = encoder.learn(table)
+    persons = everyone and everyone.take(kept)
+    if origins is not None:
+        table, design = table.take(origins), design.take(origins)
+        persons = persons and persons.take(origins)
+    base = response.find_base(options.base, classes)
+    coefficients = Coefficients(classes, base, case, shared, specific)
+    if coefficients.size == 0:
+        raise DataError("The model has no terms. Give it an intercept or a covariate.")
+    if coefficients.size > checks.MAX_COEFFICIENTS:
+        raise TooExpensiveError(
+            f"{coefficients.size:,} coefficients exceed the limit of {checks.MAX_COEFFICIENTS:,}."
+        )
+    data = ChoiceData(
+        formula, draft.response, layout, variables, encoder, table, design, coefficients,
+        choice, weights, dropped, persons=persons, origins=origins,
+    )  # fmt: skip
+    data = replace(data, coefficients=(coefficients := _with_idle_fixed(data)))
+    if random := random_terms.read(options.random, options.random_cov, data):
+        data = replace(data, coefficients=replace(coefficients, random=random))
+    value_labels.warn_of_codes(data, frames.Origin.of(draft.rows.frame).value_labels)
+    return data
+
+
+def _read_weights(rows: Rows, given: Any) -> tuple[str, Array]:
+    if given is None:
+        return "freq_weights", np.ones(len(rows.index))
+    name = given if isinstance(given, str) else "freq_weights"
+    series = column_of(rows.frame, name) if name is given else aligned(given, rows.frame, name)
+    return name, rows.per_case(columns.counts_of(series, name, is_weight=True), name)
+
+
+def _read_persons(rows: Rows, given: Any) -> Persons | None:
+    if given is None:
+        return None
+    if rows.layout.panel:
+        return Persons.read([column_or_level(rows.frame, x) for x in rows.layout.panel], rows)
+    if np.isscalar(given) or isinstance(given, Mapping | set):
+        raise DataError(
+            "panel must be the name of a column, a list of names, or one value for each row, not "
+            f"{type(given).__name__}."
+        )
+    series = aligned(given, rows.frame, "panel")
+    return Persons.read([series.rename("panel" if series.name is None else str(series.name))], rows)
+
+
+def _complete_cases(draft: Draft, options: Options) -> tuple[Array | slice, Array, int]:
+    """The positions and weights of the cases to fit, and how many were incomplete."""
+    checks.one_of("missing", options.missing, ("drop", "raise"))
+    weight_name, weights = _read_weights(draft.rows, options.freq_weights)
+    gaps = draft.table.gaps() | draft.rows.gaps | {weight_name: np.isnan(weights)}
+    if isinstance(draft.outcome, pd.Categorical):
+        gaps = {draft.response: draft.outcome.codes < 0} | gaps
+    elif draft.rows.layout.response == "count":
+        is_blank = np.isnan(draft.outcome) & draft.table.available
+        gaps = {draft.response: is_blank.any(axis=1)} | gaps
+        weights = weights * (draft.outcome > 0).any(axis=1)
+    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    incomplete = np.zeros(len(weights), bool)
+    for gap in gaps.values():
+        incomplete |= gap
+    counts = [f"{gap.sum():,} in {name!r}" for name, gap in gaps.items()]
+    where = ", ".join(counts[:10]) + (", …" if len(counts) > 10 else "")
+    hint = _one_alternatives_blanks(draft, gaps)
+    is_kept = ~incomplete & (weights > 0)
+    if gaps and options.missing == "raise":
+        cases = listing(draft.table.index[incomplete])
+        raise DataError(
+            f"Values are missing ({where}), in the cases {cases}, and missing='raise'.{hint}"
+        )
+    if not is_kept.any():
+        reason = f"missing values: {where}" if gaps else "no row has a positive weight or count"
+        raise DataError(f"No rows are left to fit ({reason}).{hint}")
+    if gaps:
+        warn(
+            f"Dropped {incomplete.sum():,} of {len(weights):,} cases for missing values: "
+            f"{where}.{hint}",
+            DataWarning,
+        )
+    kept = slice(None) if is_kept.all() else np.flatnonzero(is_kept)
+    return kept, weights[kept].copy(), int(np.count_nonzero(incomplete))
+
+
+def _one_alternatives_blanks(draft: Draft, gaps: Collection[str]) -> str:
+    """Such blanks mostly mean that it was not on offer, and dropping those cases would bias."""
+    table = draft.table
+    for name in (name for name in gaps if name in table.attributes):
+        is_blank = columns.is_missing(table.attributes[name]).reshape(table.available.shape)
+        counts = (is_blank & table.described).sum(axis=0)
+        if counts.max() == counts.sum() > 1:
+            return (
+                f" All blanks in {name!r} belong to {show(draft.rows.classes[counts.argmax()])}. "
+                "If it was not on offer there, say so with available=."
+            )
+    return ""
+
+
+def _with_idle_fixed(data: ChoiceData) -> Coefficients:
+    """An alternative's own coefficient of an attribute that it lacks multiplies only zeros."""
+    layout, fixed = data.coefficients, np.full(data.coefficients.size, np.nan)
+    for k, term in enumerate(layout.specific_terms):
+        lacks = [data.lacks(name) for name in syntax.term_variables(term, data.table.attributes)]
+        is_outside = np.arange(len(data.classes)) < data.table.has_outside
+        for j in np.flatnonzero(np.any([is_outside, *lacks], axis=0)):
+            if not data.design.specific[:, j, k].any():
+                fixed[layout.specific_at[j, k]] = 0.0
+    return layout if np.isnan(fixed).all() else replace(layout, fixed=fixed)
+
+
+def _fix_levels(table: Table, booleans: Sequence[str]) -> tuple[Table, dict[str, ColumnKind]]:
+    """Blank what is not on offer, keep the levels that occur, and record each variable's kind."""
+    for column in () if table.described.all() else table.attributes.values():
+        column[~table.described.ravel()] = np.nan
+    variables, changed, every = {}, {}, table.covariates | table.attributes
+    numbers = [name for name, column in every.items() if isinstance(column, np.ndarray)]
+    parallel.each_column(
+        lambda name: columns.require_finite(every[name], name), numbers, len(table.index)
+    )
+    for name, column in every.items():
+        if isinstance(column, pd.Categorical):
+            changed[name] = columns.without_unused(column)
+            levels = tuple(columns.plain_label(level) for level in changed[name].categories)
+            variables[name] = ColumnKind("factor", levels)
+        else:
+            variables[name] = ColumnKind("boolean" if name in booleans else "number")
+    return table.with_columns(changed), variables
