@@ -21,7 +21,8 @@ from mnpbridge.data.audit import audit
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.options import Options
-from mnpbridge.inference import evidence, methods, sandwich
+from mnpbridge.inference import evidence, methods
+from mnpbridge.inference.cov_type import CovType
 from mnpbridge.inference.mixed.likelihood import log_likelihood
 from mnpbridge.inference.run import Run
 from mnpbridge.posteriors.estimates import Estimates
@@ -38,7 +39,7 @@ from mnpbridge.threads.parallel import serial_blas
 
 _OPTIONS = (
     "base", "freq_weights", "missing", "prior", "error_cov", "available", "panel", "random",
-    "random_cov", "alternatives", "absent", "outside", "response", "fixed",
+    "random_cov", "alternatives", "absent", "outside", "response", "fixed", "weights",
 )  # fmt: skip
 _LAYOUTS_OF = {
     "available": ("long", "wide"),
@@ -63,6 +64,7 @@ class MNProbit:
     response : "choice", or "count" for how many chose each class: a column of long data, a stem
         of wide data, `cbind(a, b, c)` in a formula, or a matrix as `endog`.
     freq_weights : counts of the cases, as a column name or an array.
+    weights : sampling weights, likewise: positive numbers whose scale does not matter.
     missing : "drop" or "raise".
     panel : who made each choice, as the names of columns or of levels of the index, or an array.
     random : the terms or variables whose coefficients are normal across persons.
@@ -191,6 +193,9 @@ class MNProbit:
         )
         spec.warn_of_weak_data()
         if isinstance(prior, str):
+            data.require_unweighted(
+                "prior='evidence'", "Give a number or a Prior, or keep the default."
+            )
             if estimates_cov:
                 raise DataError("prior='evidence' needs a known error_cov, not an estimated one.")
             slopes = Shrinkage.of(data)
@@ -222,8 +227,8 @@ class MNProbit:
 
     @property
     def nobs(self) -> int:
-        """The number of cases, each counted by its weight."""
-        return int(self._spec.data.weights.sum())
+        """The number of cases, each counted by its frequency weight."""
+        return self._spec.data.nobs
 
     @property
     def endog(self) -> pd.Series:
@@ -254,6 +259,7 @@ class MNProbit:
 
     def posterior(self) -> SUN:
         """The posterior of the coefficients, less any fixed, in their order (Theorem 1)."""
+        self._spec.data.require_unweighted("posterior()", "Use fit().")
         if self._spec.data.coefficients.random:
             raise ValueError("With random=, the posterior is no SUN. Use fit().")
         if self._spec.estimates_cov:
@@ -281,14 +287,16 @@ class MNProbit:
         "mle" : maximum likelihood, ignoring the prior; tol, maxiter.
         "auto" : an accurate one that the problem can afford.
 
-        With `panel` and no `random`, "ep", "laplace", "mle" and "auto" cluster their standard
-        errors by person, unless cov_type="nonrobust".
+        With `weights`, or with `panel` and no `random`, "ep", "laplace", "mle" and "auto" report
+        the sandwich covariance, clustered by any `panel`. cov_type="robust" asks for it anywhere
+        else, and cov_type="nonrobust" declines it.
 
         The same `seed` gives the same result, whatever the number of threads.
         """
         engine, rng = backends.resolve(backend), checks.generator(seed)
-        clustering = sandwich.Clustering.of(self._spec.clusters, method, options)
-        solve = clustering.solver(methods.choose(method, self._spec, engine, options))
+        cov_type = CovType.of(self._spec, method, engine, options)
+        solve = methods.choose(method, self._spec, engine, options)
+        solve = cov_type.solver(solve, method, engine, options)
         checks.one_of("progress", progress, ("auto", True, False))
         draws = checks.whole_number("draws", draws, least=checks.MIN_DRAWS)
         spec = self._spec.without_prior() if method == "mle" else self._spec
@@ -300,7 +308,7 @@ class MNProbit:
             given = spec.panel if spec.data.coefficients.random else spec.problem
             posterior = solve(given, Run(draws, rng, engine), **options)
             estimates = Estimates.of(spec, replace(posterior, key=key, count=draws)).assessed()
-            estimates = clustering.applied(estimates)
+            estimates = cov_type.applied(estimates)
         if estimates.posterior.failure:
             warn(estimates.posterior.failure, ConvergenceWarning)
         for doubt in estimates.posterior.doubts:

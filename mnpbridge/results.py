@@ -76,8 +76,8 @@ class MNProbitResults(tables.Displayable):
 
     @property
     def nobs(self) -> int:
-        """The number of cases, each counted by its weight."""
-        return int(self._estimates.spec.data.weights.sum())
+        """The number of cases, each counted by its frequency weight."""
+        return self._estimates.spec.data.nobs
 
     @property
     def _index(self) -> pd.MultiIndex:
@@ -153,8 +153,11 @@ class MNProbitResults(tables.Displayable):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, for maximum likelihood."""
-        return 2 * self._require_mle("aic") - 2 * self.llf
+        """Akaike's criterion, for maximum likelihood. With `weights`, the sandwich's form of it."""
+        return (
+            2 * self.diagnostics.get("effective_parameters", self._require_mle("aic"))
+            - 2 * self.llf
+        )
 
     @property
     def bic(self) -> float:

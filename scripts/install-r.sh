@@ -5,7 +5,7 @@ python=$1
 
 if command -v apt-get >/dev/null; then
   packages=(r-base-dev libtirpc-dev libzstd-dev libdeflate-dev libopenblas0-pthread
-    r-cran-{tmvtnorm,mvtnorm,sn,coda,jsonlite})
+    r-cran-{tmvtnorm,mvtnorm,sn,coda,jsonlite,sandwich})
   installed=$(dpkg-query -W -f '${db:Status-Status}\n' "${packages[@]}" 2>/dev/null | grep -cx installed || true)
   if [ "$installed" -ne "${#packages[@]}" ]; then
     as_root=(env DEBIAN_FRONTEND=noninteractive)

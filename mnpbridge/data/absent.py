@@ -41,7 +41,7 @@ def read(rows: Rows, name: str, role: bool | None, option: Any) -> tuple[Clean, 
     if value is None:
         labels = listing(rows.classes[j] for j in blank)
         how = f"absent={{{name!r}: 0, ...}}" if isinstance(option, Mapping) else "absent=0"
-        remedy = f"If {labels} has no such attribute, pass {how}."
+        remedy = f"If it is no attribute of {labels}, pass {how}."
         if role is False:
             remedy = f"Fill it in; or pass {how}, which takes it from the case's other rows."
         raise DataError(f"{rows.describe_blanks(name, blank)} {remedy}")

@@ -58,7 +58,7 @@ def _require_varying_attributes(data: ChoiceData) -> None:
 
 
 def _warn_of_rare_classes(data: ChoiceData) -> None:
-    counts = np.bincount(data.choice, data.weights, len(data.classes))
+    counts = np.bincount(data.choice, data.counts, len(data.classes))
     base = data.coefficients.base
     for count, fault in ((0, "is never chosen"), (1, "has a single case")):
         if rare := [data.classes[i] for i in np.flatnonzero(counts == count)]:

@@ -48,7 +48,7 @@ class ChoiceData:
     design: Design
     coefficients: Coefficients
     choice: Array  # (n,) positions among the classes
-    weights: Array  # (n,) positive counts
+    weights: Array  # (n,) `counts` times `sampling`
     dropped: int
     #: For the audit, so not saved: the alternatives of wide data that the response never names.
     implied: tuple[Implied, ...] = ()
@@ -58,6 +58,30 @@ class ChoiceData:
     persons: Persons | None = None
     #: (n,) For counts: which of the user's cases each one here comes from, in ascending order.
     origins: Array | None = None
+    #: (n,) The sampling weights, with a mean of one.
+    sampling: Array | None = None
+
+    @property
+    def counts(self) -> Array:
+        """(n,) how often each case occurs."""
+        return self.weights if self.sampling is None else np.rint(self.weights / self.sampling)
+
+    @property
+    def nobs(self) -> int:
+        """The number of cases, with their repeats."""
+        return int(self.counts.sum())
+
+    @property
+    def effective_count(self) -> float:
+        """Kish's (Σ w)² / Σ w², over the persons or else the cases."""
+        if self.persons is None:
+            return float(self.nobs**2 / (np.square(self.weights) / self.counts).sum())
+        return float(self.nobs**2 / np.square(np.bincount(self.persons.codes, self.weights)).sum())
+
+    def require_unweighted(self, what: str, remedy: str) -> None:
+        """Refuse, by name, what takes the likelihood for the probability of the data."""
+        if self.sampling is not None:
+            raise DataError(f"{what} cannot honour the sampling weights in weights=. {remedy}")
 
     @cached_property
     def distinct(self) -> Array | slice:

@@ -57,7 +57,7 @@ def _weighted_sum(weights: Array, rows: Array) -> Array:
 
 def cross_products(matrix: Array, weights: Array, centre: Array) -> Array:
     """Σ w (x − centre)(x − centre)ᵀ over the rows x."""
-    is_weighted = weights.max() > 1
+    is_weighted = (weights != 1).any()
 
     def of(part: slice) -> tuple[Array]:
         centred = matrix[part] - centre

@@ -200,9 +200,10 @@ def counts_of(series: pd.Series, name: str, is_weight: bool = False) -> Array:
     wrong = (values < 0) | (values % 1 > 0)
     if wrong.any():
         one, many = ("weight", "frequency weights") if is_weight else ("count", "counts")
+        hint = " For sampling weights, use weights=." * (is_weight and not (values < 0).any())
         raise DataError(
             f"{name!r} holds the {one} {show(values[wrong][0])}; {many} must be whole numbers, and "
-            "not negative."
+            f"not negative.{hint}"
         )
     return values
 

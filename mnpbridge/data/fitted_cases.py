@@ -18,10 +18,11 @@ from mnpbridge.data import (
     response,
     syntax,
     value_labels,
+    weights,
 )
 from mnpbridge.data.aligned import aligned
 from mnpbridge.data.choices import ChoiceData
-from mnpbridge.data.columns import Column, column_of
+from mnpbridge.data.columns import Column
 from mnpbridge.data.design import Coefficients
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.identifiers import column_or_level
@@ -45,21 +46,22 @@ class Draft:
 def complete(draft: Draft, encoder: Encoder, formula: str | None, options: Options) -> ChoiceData:
     """Drop the incomplete cases, and let the encoder learn from the others."""
     everyone = _read_persons(draft.rows, options.panel)
-    kept, weights, dropped = _complete_cases(draft, options)
+    kept, repeats, sampling, dropped = _complete_cases(draft, options)
     lacking = ((x, j, value) for x, own in draft.rows.lacking.items() for j, value in own.items())
     table, layout = draft.table.take(kept), replace(draft.rows.layout, lacking=tuple(lacking))
     classes = tuple(columns.plain_label(label) for label in draft.rows.classes)
     outcome, origins = draft.outcome[kept], None
     if layout.response == "count":
         origins, choice = np.nonzero(outcome > 0)
-        weights = weights[origins] * outcome[origins, choice]
+        repeats = repeats[origins] * outcome[origins, choice]
+        sampling = None if sampling is None else sampling[origins]
     elif not isinstance(outcome, pd.Categorical):
         choice = long_response.choice_from_flags(outcome, table, draft.response)
     else:
         labels = columns.without_unused(outcome)
         if layout.kind not in ("long", "wide"):
             classes = tuple(columns.plain_label(label) for label in labels.categories)
-            table = replace(table, available=np.ones((len(weights), len(classes)), bool))
+            table = replace(table, available=np.ones((len(repeats), len(classes)), bool))
         choice = positions_among(labels, classes, draft.response)
     cases = slice(None) if origins is None else origins
     response.require_classes(classes, ", ".join(layout.alt) or draft.response)
@@ -78,23 +80,18 @@ def complete(draft: Draft, encoder: Encoder, formula: str | None, options: Optio
         raise TooExpensiveError(
             f"{coefficients.size:,} coefficients exceed the limit of {checks.MAX_COEFFICIENTS:,}."
         )
+    sampling = None if sampling is None else weights.normalised(sampling, repeats)
+    total = repeats if sampling is None else repeats * sampling
     data = ChoiceData(
         formula, draft.response, layout, variables, encoder, table, design, coefficients,
-        choice, weights, dropped, persons=persons, origins=origins,
+        choice, total, dropped, persons=persons, origins=origins, sampling=sampling,
     )  # fmt: skip
     data = replace(data, coefficients=(coefficients := _with_idle_fixed(data)))
     if random := random_terms.read(options.random, options.random_cov, data):
         data = replace(data, coefficients=replace(coefficients, random=random))
+        weights.require_one_a_person(data)
     value_labels.warn_of_codes(data, frames.Origin.of(draft.rows.frame).value_labels)
     return data
-
-
-def _read_weights(rows: Rows, given: Any) -> tuple[str, Array]:
-    if given is None:
-        return "freq_weights", np.ones(len(rows.index))
-    name = given if isinstance(given, str) else "freq_weights"
-    series = column_of(rows.frame, name) if name is given else aligned(given, rows.frame, name)
-    return name, rows.per_case(columns.counts_of(series, name, is_weight=True), name)
 
 
 def _read_persons(rows: Rows, given: Any) -> Persons | None:
@@ -111,25 +108,30 @@ def _read_persons(rows: Rows, given: Any) -> Persons | None:
     return Persons.read([series.rename("panel" if series.name is None else str(series.name))], rows)
 
 
-def _complete_cases(draft: Draft, options: Options) -> tuple[Array | slice, Array, int]:
-    """The positions and weights of the cases to fit, and how many were incomplete."""
+def _complete_cases(
+    draft: Draft, options: Options
+) -> tuple[Array | slice, Array, Array | None, int]:
+    """The positions of the cases to fit, both their weights, and how many were incomplete."""
     checks.one_of("missing", options.missing, ("drop", "raise"))
-    weight_name, weights = _read_weights(draft.rows, options.freq_weights)
-    gaps = draft.table.gaps() | draft.rows.gaps | {weight_name: np.isnan(weights)}
+    weight_name, repeats = weights.frequencies(draft.rows, options.freq_weights)
+    sampling_name, sampling = weights.sampling(draft.rows, options.weights)
+    gaps = draft.table.gaps() | draft.rows.gaps | {weight_name: np.isnan(repeats)}
+    if sampling is not None:
+        gaps[sampling_name] = np.isnan(sampling)
     if isinstance(draft.outcome, pd.Categorical):
         gaps = {draft.response: draft.outcome.codes < 0} | gaps
     elif draft.rows.layout.response == "count":
         is_blank = np.isnan(draft.outcome) & draft.table.available
         gaps = {draft.response: is_blank.any(axis=1)} | gaps
-        weights = weights * (draft.outcome > 0).any(axis=1)
+        repeats = repeats * (draft.outcome > 0).any(axis=1)
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
-    incomplete = np.zeros(len(weights), bool)
+    incomplete = np.zeros(len(repeats), bool)
     for gap in gaps.values():
         incomplete |= gap
     counts = [f"{gap.sum():,} in {name!r}" for name, gap in gaps.items()]
     where = ", ".join(counts[:10]) + (", …" if len(counts) > 10 else "")
     hint = _one_alternatives_blanks(draft, gaps)
-    is_kept = ~incomplete & (weights > 0)
+    is_kept = ~incomplete & (repeats > 0)
     if gaps and options.missing == "raise":
         cases = listing(draft.table.index[incomplete])
         raise DataError(
@@ -140,12 +142,17 @@ def _complete_cases(draft: Draft, options: Options) -> tuple[Array | slice, Arra
         raise DataError(f"No rows are left to fit ({reason}).{hint}")
     if gaps:
         warn(
-            f"Dropped {incomplete.sum():,} of {len(weights):,} cases for missing values: "
+            f"Dropped {incomplete.sum():,} of {len(repeats):,} cases for missing values: "
             f"{where}.{hint}",
             DataWarning,
         )
     kept = slice(None) if is_kept.all() else np.flatnonzero(is_kept)
-    return kept, weights[kept].copy(), int(np.count_nonzero(incomplete))
+    return (
+        kept,
+        repeats[kept].copy(),
+        None if sampling is None else sampling[kept],
+        int(np.count_nonzero(incomplete)),
+    )
 
 
 def _one_alternatives_blanks(draft: Draft, gaps: Collection[str]) -> str:

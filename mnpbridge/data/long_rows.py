@@ -54,7 +54,10 @@ class LongRows(Rows):
         values, kind = columns.clean(self._column(name), name)
         if self.varies(values).any() if is_attribute is None else is_attribute:
             return Clean(self._by_cell(values), kind), True
-        return Clean(self.per_case(values, name), kind), False
+        remedy = (
+            "An attribute of the alternatives belongs in the first or third part of the formula."
+        )
+        return Clean(self.per_case(values, name, remedy), kind), False
 
     def blank_alternatives(self, name: str, is_attribute: bool | None) -> list[int]:
         """Only their rows on offer count."""
@@ -68,14 +71,13 @@ class LongRows(Rows):
         blank = [j for j in suspects if is_blank(series, self._rows()[described[:, j], j])]
         return blank if len(blank) < len(offered) else []
 
-    def per_case(self, column: Column, name: str) -> Column:
+    def per_case(self, column: Column, name: str, remedy: str = "") -> Column:
         """The one value of each case, which is missing if it is in any row on offer."""
         varies = self.varies(column)
         if varies.any():
             raise DataError(
                 f"{name!r} must be the same in all rows of a case, but varies within the cases "
-                f"{listing(self.index[varies])}. An attribute of the alternatives belongs in the "
-                "first or third part of the formula."
+                f"{listing(self.index[varies])}. {remedy}".strip()
             )
         counts = self.described
         if self.layout.outside is not None:  # It may be all that is on offer.

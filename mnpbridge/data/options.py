@@ -14,6 +14,7 @@ class Options:
 
     base: Any = None
     freq_weights: Any = None
+    weights: Any = None
     missing: str = "drop"
     panel: Any = None
     random: Any = None

@@ -55,7 +55,8 @@ def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
         classes = list(outcome.categories)
     panel = persons.column_names(options.panel, frame)
     rows = Rows(frame, layout := Layout("arrays", panel=panel, response=options.response), classes)
-    roles = {column: False for column in frame.columns if column not in layout.panel}
+    taken = [*layout.panel, *[options.weights] * isinstance(options.weights, str)]
+    roles = {column: False for column in frame.columns if column not in taken}
     table, booleans = _read_variables(rows, roles, exempt=set())
     for column, values in table.covariates.items():
         if isinstance(values, pd.Categorical):

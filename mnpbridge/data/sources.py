@@ -62,7 +62,7 @@ def read(
     keys = [*layout.case, *layout.alt]
     for each in layout.panel:  # A misspelt name would otherwise let a dot take the real column.
         column_or_level(frame, each)
-    weights = [options.freq_weights] if isinstance(options.freq_weights, str) else []
+    weights = [each for each in (options.freq_weights, options.weights) if isinstance(each, str)]
     reserved = [*keys, layout.available or "", *weights, *layout.panel]
     names = list(dict.fromkeys([*frame.columns, *keys]))
     given = _Given(text, frame, layout, scope, options, names, reserved)

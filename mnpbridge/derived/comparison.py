@@ -70,6 +70,7 @@ def criteria(estimates: Estimates) -> "Criteria | BridgedCriteria":
         raise ValueError(
             "The evidence and loo() need a prior, which 'mle' ignores. Use aic or bic."
         )
+    spec.data.require_unweighted("The evidence and loo()", "Use method='mle' and its aic.")
     if isinstance(posterior, Mixed):
         return Criteria(estimates)
     ep_seconds = len(spec.problem) * batch.seconds_each(spec.problem.dim)

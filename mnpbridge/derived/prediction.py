@@ -78,7 +78,8 @@ def confusion(results: "MNProbitResults") -> pd.DataFrame:
     predicted = Prediction(results, data.new_cases(None)).predicted
     likeliest = predicted.to_numpy().argmax(axis=1)
     cells = count * data.choice + (likeliest if data.origins is None else likeliest[data.origins])
-    table = np.bincount(cells, data.weights, count**2).reshape(count, count).astype(int)
+    table = np.bincount(cells, data.weights, count**2).reshape(count, count)
+    table = table.astype(int) if data.sampling is None else table
     labels = data.class_index
     return pd.DataFrame(table, labels.rename("observed"), labels.rename("predicted"))
 

@@ -158,5 +158,5 @@ def _centre(values: Array, weights: Array, kind: str) -> float:
     if kind == "mean":
         return float(np.average(values, weights=weights))
     order = np.argsort(values)
-    middle = (weights.sum() + np.array([0, 1])) / 2
+    middle = weights.sum() * np.array([1 - 1e-12, 1 + 1e-12]) / 2
     return float(values[order][np.searchsorted(np.cumsum(weights[order]), middle)].mean())

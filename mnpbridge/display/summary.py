@@ -59,7 +59,7 @@ def report(
         ("Converged", str(posterior.converged)),
     ]
     right = [
-        ("No. Cases", f"{data.weights.sum():,.0f}"),
+        ("No. Cases", f"{data.nobs:,}"),
         *([("No. Persons", f"{len(data.persons.labels):,}")] if data.persons else []),
         ("No. Classes", str(len(data.classes))),
         ("Base", str(data.classes[data.coefficients.base])),
@@ -102,6 +102,15 @@ def _notes(estimates: Estimates) -> list[str]:
         if name in data.table.attributes:
             labels, value = listing(layout.classes[j] for j in values), [*values.values()][0]
             notes.append(f"The attribute {name!r} is absent for {labels}, and taken as {value!r}.")
+    if data.sampling is not None:
+        notes.append(
+            "The sampling weights are scaled to a mean of 1, and the log likelihood is their "
+            f"weighted sum. They make the {'persons' if data.persons else 'cases'} worth "
+            f"{data.effective_count:,.0f} of equal weight."
+        )
+    if (kind := posterior.diagnostics.get("cov_type")) in ("robust", "clustered"):
+        how = f", clustered by {data.persons.name}" if data.persons and kind == "clustered" else ""
+        notes.append(f"The covariance is the robust sandwich{how}.")
     if layout.fixed is not None:
         names = (f"{label}: {term}" for label, term in layout.index[layout.is_fixed])
         notes.append(f"Held fixed, and not estimated: {listing(names)}.")

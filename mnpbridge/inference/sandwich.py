@@ -1,33 +1,31 @@
-"""Standard errors that are clustered by person (Liang and Zeger, 1986).
+"""The sandwich covariance: robust (White, 1982), or clustered by person (Liang and Zeger, 1986).
 
-With V a fit's own covariance and s_p the sum of person p's scores at the estimate, the sandwich is
-V (c Σ s_p s_pᵀ + P) V. P is the prior's curvature, which is I in θ, and 0 for maximum likelihood.
-So V comes back where the cases are independent, and where the prior dominates. For G persons, N
-cases and k parameters, c = G/(G − 1) · (N − 1)/(N − k), as in Stata and statsmodels.
+With V a fit's own covariance and s the weighted score of a case or a person at the estimate, it is
+V (c Σ s sᵀ + P) V. P is the prior's curvature, which is I in θ, and 0 for maximum likelihood. So V
+comes back where the model holds without weights, and where the prior dominates. As in statsmodels,
+c is 1 for cases, and G/(G − 1) · (N − 1)/(N − k) for G persons, N cases and k parameters.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mnpbridge.backends import RBackend
-from mnpbridge.core import checks
 from mnpbridge.core.types import Array
-from mnpbridge.inference import auto, ep, known_cov, mle, person_scores
+from mnpbridge.inference import mle, score_scatter
 from mnpbridge.inference.laplace.bent import Bent
 from mnpbridge.inference.laplace.posteriors import JointLaplace, Laplace, SimulatedMaximum
 from mnpbridge.inference.laplace.space import Space
-from mnpbridge.inference.methods import Method
+from mnpbridge.inference.laplace.surface import Coordinates
+from mnpbridge.inference.mixed.posteriors import MixedLaplace, MixedMaximumLikelihood
 from mnpbridge.inference.mle.posterior import JointMaximumLikelihood
-from mnpbridge.inference.run import Run, because
+from mnpbridge.inference.score_scatter import ByCase, ByPerson, Units
 from mnpbridge.posteriors.base import Posterior
-from mnpbridge.posteriors.estimates import Estimates
-from mnpbridge.problem.dual import Problem
+from mnpbridge.problem.specification import Specification
 
-_FEW_PERSONS = 30
-# As shares of the fit's own variance in some direction: one that shows that the persons' scores
-# say nothing of it, and the least that keeps the covariance positive definite.
+_FEW = 30
+# As shares of the fit's own variance in some direction: one that shows that the units' scores say
+# nothing of it, and the least that keeps the covariance positive definite.
 _COLLAPSED, _LEAST = 1e-3, 1e-8
 _ONE_PERSON = (
     "All cases belong to one person, so the standard errors cannot be clustered, and the cases are "
@@ -35,93 +33,83 @@ _ONE_PERSON = (
 )
 
 
-@dataclass(frozen=True)
-class Clustering:
-    """What `fit` does about a panel without random coefficients."""
-
-    persons: Array | None  # (n,) codes; None to do nothing
-
-    @classmethod
-    def of(cls, persons: Array | None, method: str, options: dict[str, Any]) -> "Clustering":
-        """Takes `cov_type` out of the options, unless it is PFM-B's own."""
-        asked = options.get("cov_type", "robust")
-        if isinstance(asked, str) and asked == "nonrobust":
-            del options["cov_type"]
-            return cls(None)
-        if persons is not None and method != "pfm":
-            checks.one_of("cov_type", asked, ("clustered", "robust", "nonrobust"))
-            options.pop("cov_type", None)
-        return cls(persons)
-
-    def solver(self, solve: Method) -> Method:
-        """The automatic choice must be one that has a sandwich."""
-        return _automatic if self.persons is not None and solve is auto.fit else solve
-
-    def applied(self, estimates: Estimates) -> Estimates:
-        """With the sandwich, or else a doubt. It follows `assessed`, which resets the doubts."""
-        if self.persons is None:
-            return estimates
-        posterior = estimates.posterior
-        if posterior.method in ("ep", "laplace", "mle"):
-            return replace(estimates, posterior=clustered(posterior, self.persons))
-        methods = "'laplace' or 'mle'" if estimates.spec.estimates_cov else "'ep' or 'mle'"
-        if estimates.spec.estimates_cov and "chosen_because" in posterior.diagnostics:
-            methods = "'mle'"  # `fit()` has tried Laplace.
-        doubt = (
-            f"method={posterior.method!r} cannot cluster by person, so the cases are treated as "
-            "independent, and the intervals may be too narrow. "
-            f"Use method={methods}{_or_random(posterior.problem)}."
-        )
-        doubted = replace(estimates, posterior=_doubted(posterior, doubt))
-        vars(doubted)["chain_table"] = estimates.chain_table
-        return doubted
-
-
-def clustered(posterior: Posterior, persons: Array) -> Posterior:
+def applied(posterior: Posterior, spec: Specification) -> Posterior:
     """A fit by EP, Laplace or maximum likelihood, with the sandwich in place of its covariance."""
-    problem, count = posterior.problem, int(persons.max()) + 1
-    if count == 1:
-        return _doubted(posterior, _ONE_PERSON)
-    root, scores, prior = _ingredients(posterior, persons)
-    scores -= scores.mean(axis=0)  # Under a prior they do not add up to zero.
-    # What the prior decides costs the data no degree of freedom.
-    cases, spent = problem.weights.sum(), len(prior) - np.trace(prior)
-    factor = count / (count - 1) * (cases - 1) / max(cases - spent, 1)
-    ratios, axes = np.linalg.eigh(factor * scores.T @ scores + prior)
-    root = root @ axes * np.sqrt(np.maximum(ratios, _LEAST))
-    members: dict[str, Any] = {"cov": root[: problem.size] @ root[: problem.size].T}
-    if isinstance(posterior, JointMaximumLikelihood | SimulatedMaximum | Laplace | JointLaplace):
+    data = spec.data
+    if data.persons is not None and len(data.persons.labels) == 1:
+        if data.sampling is not None:
+            posterior = applied(posterior, replace(spec, data=replace(data, persons=None)))
+        return doubted(posterior, _ONE_PERSON)
+    units = ByCase(data.counts) if data.persons is None else ByPerson(data.persons.codes)
+    root, scatter, prior = _ingredients(posterior, units)
+    if data.persons is not None:
+        # What the prior decides costs the data no degree of freedom.
+        count, spent = len(data.persons.labels), len(prior) - np.trace(prior)
+        scatter *= count / (count - 1) * (data.nobs - 1) / max(data.nobs - spent, 1)
+    ratios, axes = np.linalg.eigh(scatter + prior)
+    root, size = root @ axes * np.sqrt(np.maximum(ratios, _LEAST)), posterior.problem.size
+    members: dict[str, Any] = {"cov": root[:size] @ root[:size].T}
+    if hasattr(posterior, "joint_root"):
         members["joint_root"] = root
-    if isinstance(posterior, Laplace | JointLaplace):  # Their skewness is of independent cases.
+    # Their skewness is that of independent cases of equal weight.
+    if isinstance(posterior, Laplace | JointLaplace):
         members["bends"] = posterior.bends[:0]
-    diagnostics = posterior.diagnostics | {"cov_type": "clustered"}
+    elif isinstance(posterior, MixedLaplace):
+        members["skewness"] = 0 * posterior.skewness
+    name = "robust" if data.persons is None else "clustered"
+    diagnostics = posterior.diagnostics | {"cov_type": name}
+    if data.sampling is not None and not posterior.is_bayesian:
+        diagnostics["effective_parameters"] = float(ratios.sum())
     found = replace(posterior, diagnostics=diagnostics, **members)
-    doubt = _too_few(problem, count, len(prior), ratios[0])
-    return _doubted(found, doubt) if doubt else found
+    if not (fault := _too_few(spec, len(prior), ratios[0])):
+        return found
+    remedy = "a fit without weights="
+    if data.sampling is None:
+        remedy = f"cov_type='nonrobust'{or_random(spec)}"
+    return doubted(
+        found,
+        f"{fault}, so the {name} standard errors are unreliable, and may be far too small. "
+        f"Compare them with {remedy}.",
+    )
 
 
-def _ingredients(posterior: Posterior, persons: Array) -> tuple[Array, Array, Array]:
-    """A root of V; and the persons' scores and P in its coordinates, where V is I."""
+def doubted(posterior: Posterior, doubt: str) -> Posterior:
+    """With one more doubt."""
+    return replace(posterior, doubts=(*posterior.doubts, doubt))
+
+
+def or_random(spec: Specification) -> str:
+    """The end of a remedy. Common factors cannot be combined with random coefficients."""
+    is_possible = spec.clusters is not None and not spec.factors
+    return ", or model the persons with random=" if is_possible else ""
+
+
+def _ingredients(posterior: Posterior, units: Units) -> tuple[Array, Array, Array]:
+    """A root of V; and the scores' scatter and P in its coordinates, where V is I."""
     problem, theta = posterior.problem, posterior.mean
+    if isinstance(posterior, MixedLaplace | MixedMaximumLikelihood):
+        point, root = posterior.centre, posterior.joint_root
+        scatter = score_scatter.of_tastes(posterior, point, root)
+        return root, scatter, _prior_curvature(posterior.space, point, root)
     if isinstance(posterior, JointLaplace | SimulatedMaximum):
         space, point, root = posterior.space, posterior.centre, posterior.joint_root
         if isinstance(posterior, JointLaplace):
             root = np.linalg.cholesky(Bent(point, root, posterior.bends).cov())
-        scores = person_scores.simulated(problem, space, point, persons, root)
-        return root, scores, _prior_curvature(space, point, root)
+        scatter = score_scatter.simulated(problem, space, point, units, root)
+        return root, scatter, _prior_curvature(space, point, root)
     if isinstance(posterior, JointMaximumLikelihood):
         root = posterior.joint_root
-        scores = person_scores.by_moments(problem, theta, posterior.error_covs[0], persons, root)
+        scatter = score_scatter.by_moments(problem, theta, posterior.error_covs[0], units, root)
     elif posterior.method != "ep" and mle.is_slow(problem):
         root = np.linalg.cholesky(posterior.cov)
-        scores = person_scores.simulated(problem, Space.known(problem), theta, persons, root)
+        scatter = score_scatter.simulated(problem, Space.known(problem), theta, units, root)
     else:
         root = np.linalg.cholesky(posterior.cov)
-        scores = person_scores.by_moments(problem, theta, None, persons, root)
-    return root, scores, posterior.is_bayesian * root.T @ root
+        scatter = score_scatter.by_moments(problem, theta, None, units, root)
+    return root, scatter, posterior.is_bayesian * root.T @ root
 
 
-def _prior_curvature(space: Space, point: Array, root: Array) -> Array:
+def _prior_curvature(space: Coordinates, point: Array, root: Array) -> Array:
     """The errors' prior is not concave everywhere, and can decide no more than all of V."""
     slopes = [space.log_prior(point - h)[1] - space.log_prior(point + h)[1] for h in 1e-4 * root.T]
     curvature = np.array(slopes) @ root / 2e-4
@@ -129,33 +117,15 @@ def _prior_curvature(space: Space, point: Array, root: Array) -> Array:
     return vectors * np.clip(values, 0.0, 1.0) @ vectors.T
 
 
-def _too_few(problem: Problem, persons: int, parameters: int, least_ratio: float) -> str:
-    if persons <= parameters:
-        fault = f"There are only {persons:,} persons for {parameters:,} parameters"
-    elif persons < _FEW_PERSONS:
-        fault = f"There are only {persons} persons"
-    elif least_ratio < _COLLAPSED:
-        fault = "Some combination of the coefficients rests on very few persons"
-    else:
-        return ""
-    return (
-        f"{fault}, so the clustered standard errors are unreliable, and may be far too small. "
-        f"Compare them with cov_type='nonrobust'{_or_random(problem)}."
-    )
-
-
-def _or_random(problem: Problem) -> str:
-    """Common factors cannot be combined with random coefficients."""
-    return "" if problem.factors else ", or model the persons with random="
-
-
-def _automatic(problem: Problem, run: Run) -> Posterior:
-    if isinstance(run.backend, RBackend):
-        return auto.fit(problem, run)
-    if plain := known_cov.plain_laplace(problem):
-        return because(plain, "EP would be slow, and these standard errors can be clustered too")
-    return because(ep.approximate(problem), "EP's standard errors can be clustered by person")
-
-
-def _doubted(posterior: Posterior, doubt: str) -> Posterior:
-    return replace(posterior, doubts=(*posterior.doubts, doubt))
+def _too_few(spec: Specification, parameters: int, least_ratio: float) -> str:
+    data = spec.data
+    count, kind = (len(data.persons.labels), "persons") if data.persons else (data.nobs, "cases")
+    if count <= parameters:
+        return f"There are only {count:,} {kind} for {parameters:,} parameters"
+    if count < _FEW:
+        return f"There are only {count} {kind}"
+    if data.sampling is not None and (worth := data.effective_count) < max(_FEW, parameters):
+        return f"The weights are so uneven that the {count:,} {kind} are worth {worth:.0f}"
+    if least_ratio < _COLLAPSED:
+        return f"Some combination of the coefficients rests on very few {kind}"
+    return ""

@@ -28,7 +28,10 @@ from mnpbridge.threads import parallel
 
 @dataclass(frozen=True)
 class Problem:
-    """n cases, each with d constraints on q parameters. Case i counts `weights[i]` times."""
+    """n cases, each with d constraints on q parameters. Case i counts `weights[i]` times.
+
+    Only EP, Laplace and maximum likelihood take weights that are not whole.
+    """
 
     covariates: Array  # (n, k)
     mix: Array  # (J, J)
@@ -61,6 +64,11 @@ class Problem:
     def constraints(self) -> int:
         """h, the number of real constraints, each counted as often as its case."""
         return int(self.weights @ self.contrasts.by_case(self.contrasts.sizes))
+
+    @cached_property
+    def own_shares(self) -> Array:
+        """(n,) how much of a case EP can leave out: one repeat, or all of a weight below one."""
+        return np.minimum(self.weights, 1.0)
 
     @property
     def _split(self) -> int:
@@ -104,7 +112,7 @@ class Problem:
         total = self.weights.sum()
         picks = np.random.default_rng(0).choice(int(total), min(count, int(total)), replace=False)
         cases = np.sort(picks)
-        if total > len(self):
+        if (self.weights != 1).any():
             cases = np.searchsorted(np.cumsum(self.weights), cases, side="right")
         return replace(self.take(cases), weights=np.ones(len(cases)))
 

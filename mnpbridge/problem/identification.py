@@ -41,7 +41,7 @@ def fault(data: ChoiceData, error_cov: Array, estimates_cov: bool) -> str:
             f"All cases belong to one person, so nothing shows how the coefficients of "
             f"{listing(terms.unique())} vary across persons. Check panel=, or remove random=."
         )
-    if persons is not None and len(persons.labels) < data.weights.sum():
+    if persons is not None and len(persons.labels) < data.nobs:
         return ""
     found = unidentified(data, layout.random, error_cov, estimates_cov)
     if not found.any():

@@ -27,6 +27,7 @@ class Panel:
     mixing: Array  # (r, r) from the tastes to the deviations of the user's coefficients
     centres: Array  # (r, q) how θ moves those coefficients
     estimates_cov: bool
+    weights: Array | None = None  # (P,) sampling weights
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -53,8 +54,12 @@ class Panel:
             cases = slice(self.starts[persons.start], self.starts[persons.stop])
         else:
             cases = np.repeat(self.starts[persons] - starts[:-1], counts) + np.arange(starts[-1])
+        problem, weights = (
+            self.problem.take(cases),
+            None if self.weights is None else self.weights[persons],
+        )
         return replace(
-            self, problem=self.problem.take(cases), terms=self.terms[cases], starts=starts
+            self, problem=problem, terms=self.terms[cases], starts=starts, weights=weights
         )
 
     def runs(self, cases: float) -> list[slice]:

@@ -71,7 +71,7 @@ class Specification:
         centring = np.eye(len(random.at)) if self.random_centring is None else self.random_centring
         mixing = centring / random.units
         terms = data.design.differences(data.coefficients, random.at) @ mixing
-        total, counts = int(data.weights.sum()), data.weights.astype(int)
+        total, counts = data.nobs, data.counts.astype(int)
         cells = total * problem.dim * (problem.size + len(random.at))
         checks.require_memory(3 * cells, f"Repeating the rows to {total:,} cases", "Use fewer.")
         order, starts = np.arange(len(counts)), np.arange(total + 1)
@@ -79,11 +79,13 @@ class Specification:
             order = np.argsort(data.persons.codes, kind="stable")
             starts = np.append(0, np.bincount(data.persons.codes, counts).cumsum()).astype(int)
         if not np.array_equal(cases := np.repeat(order, counts[order]), np.arange(len(counts))):
-            problem, terms = replace(problem.take(cases), weights=np.ones(total)), terms[cases]
+            problem, terms = problem.take(cases), terms[cases]
+        problem = replace(problem, weights=np.ones(total))
+        weights = None if data.sampling is None else data.sampling[cases[starts[:-1]]]
         moves = self.basis.linear(np.eye(problem.size))[:, random.at]
         return Panel(
             problem, terms, starts, random.groups, self.random_scale * random.units, mixing,
-            moves.T.copy(), self.estimates_cov,
+            moves.T.copy(), self.estimates_cov, weights,
         )  # fmt: skip
 
     @property
@@ -97,7 +99,7 @@ class Specification:
         """For each of those labels, the first person of `panel` that has it."""
         if self.data.persons is not None:
             return np.arange(len(self.data.persons.labels))
-        return (np.cumsum(self.data.weights) - self.data.weights).astype(int)
+        return (np.cumsum(self.data.counts) - self.data.counts).astype(int)
 
     def at(self, beta: Array, error_cov: Array) -> "Specification":
         """The model in which θ = 0 stands for these coefficients, and Ω is known."""

@@ -90,6 +90,7 @@ def _with_survey_layouts(saved: dict[str, Any]) -> dict[str, Any]:
             "layout": with_lists_of_names(data["layout"]),
             "helpers": None,
             "origins": None,
+            "sampling": None,
         }
     return saved
 
@@ -215,6 +216,7 @@ def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:
         "choice": data.choice,
         "weights": data.weights,
         "origins": data.origins,
+        "sampling": data.sampling,
         "dropped": data.dropped,
         # Only stated alternatives can leave out a column that is named like a new one's.
         "helpers": sorted(data.helpers or ()) if data.layout.codes else None,
@@ -259,7 +261,7 @@ def unpack_data(
         saved["formula"], saved["response"], layout, variables, encoder, table, design,
         Coefficients(**coefficients), saved["choice"], saved["weights"], saved["dropped"],
         helpers=None if saved["helpers"] is None else frozenset(saved["helpers"]), persons=persons,
-        origins=saved["origins"],
+        origins=saved["origins"], sampling=saved["sampling"],
     )  # fmt: skip
 
 

@@ -52,6 +52,8 @@ def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:
             coords["other"] = names
     if log_likelihood and not estimates.posterior.is_bayesian:
         raise ValueError("A maximum-likelihood fit has no posterior to compute this from.")
+    if log_likelihood:
+        data.require_unweighted("The pointwise log likelihood", "Export the draws alone.")
     if log_likelihood and isinstance(posterior := estimates.posterior, Mixed):
         labels, unit = estimates.spec.person_labels, "person" if data.persons else "case"
         what = "The log likelihood"

@@ -47,6 +47,7 @@ def validate(
         raise ValueError("validate needs a known error_cov: R has no side for an estimated one.")
     if model._spec.data.coefficients.random:
         raise ValueError("validate cannot check random coefficients: R has no side for random=.")
+    model._spec.data.require_unweighted("validate", "Validate the model without them.")
     if model._spec.data.coefficients.fixed is not None:
         raise ValueError("validate cannot check fixed coefficients: R has no side for fixed=.")
     if model._spec.clusters is not None:  # R's side has the posterior, which no sandwich matches.

@@ -104,10 +104,12 @@ def test_a_covariance_that_the_data_leave_open_keeps_its_prior_spread():
     assert_allclose(found.error_cov_frame()["sd"], plain.error_cov_frame()["sd"], rtol=0.25)
 
 
-def test_a_default_fit_that_needs_mcmc_says_that_it_is_not_clustered():
+def test_a_default_fit_is_clustered_unless_it_is_given_chains():
     model = simulate.from_long(LONG[:120], error_cov="diagonal", panel="who")
-    with pytest.warns(mnp.AccuracyWarning, match="as independent.*Use method='mle'"):
-        assert model.fit(seed=0, draws=2000).method == "mcmc"
+    with pytest.warns(mnp.AccuracyWarning, match="fails its own check"):
+        assert model.fit(seed=0).diagnostics["cov_type"] == "clustered"
+    with pytest.warns(mnp.AccuracyWarning, match="as independent.*Use method='laplace' or 'mle'"):
+        assert model.fit(seed=0, draws=2000, chains=4).method == "mcmc"
 
 
 def test_a_tight_prior_keeps_its_covariance():

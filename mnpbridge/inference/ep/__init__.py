@@ -190,7 +190,8 @@ def _pass(
         spread = np.zeros_like(site[0]) if cov is None else some.project(cov)
         *_, leverage, cavity_mean, cavity_cov, centre, total, removed = fused.run(
             _step_and_remove, step, *site, *proposal, some.margins(mean), spread, some.offset,
-            some.contrasts.lookup(some.noise), out=(*site, sites.leverage[cases]),
+            some.contrasts.lookup(some.noise), some.own_shares,
+            out=(*site, sites.leverage[cases]),
         )  # fmt: skip
         if np.isnan(leverage).any():
             raise ill_conditioned()
@@ -217,11 +218,12 @@ def _step_and_remove(
     spread: Array,
     offset: Array,
     noise: Array,
+    share: Array,
 ) -> tuple[Array, ...]:
     """The moved site, its leverage and cavity, z under that, and the log of what was removed."""
     precision = precision + (next_precision - precision) * step
     linear = linear + (next_linear - linear) * step
-    mean, cov, leverage = cavity.of(precision, linear, margins, spread)
+    mean, cov, leverage = cavity.of_share(precision, linear, margins, spread, share)
     slope = stacks.apply(precision, margins) - linear
     removed = stacks.inner(slope, mean) - stacks.inner(linear, margins) + leverage
     return precision, linear, leverage, mean, cov, mean + offset, cov + noise, removed / 2

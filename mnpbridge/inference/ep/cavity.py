@@ -39,6 +39,13 @@ def of(precision: Array, linear: Array, margins: Array, spread: Array) -> tuple[
     return margins + stacks.apply(cov, stacks.apply(precision, margins) - linear), cov, -log_det
 
 
+def of_share(
+    precision: Array, linear: Array, margins: Array, spread: Array, share: Array
+) -> tuple[Array, ...]:
+    """Likewise, without `share` of the site. Removing more than is there may leave no Gaussian."""
+    return of(precision * share[:, None, None], linear * share[:, None], margins, spread)
+
+
 def matching_site(
     cavity_mean: Array,
     cavity_cov: Array,

@@ -135,7 +135,7 @@ def bounds(fit: Approximation, counted: Array | None = None) -> Bounds:
         precision = fit.precision[cases]
         variance, wider, centre, noise, share = fused.run(
             _diagonals, precision, fit.linear[cases], some.margins(fit.mean),
-            some.project(fit.cov), some.offset, some.contrasts.lookup(some.noise),
+            some.project(fit.cov), some.offset, some.contrasts.lookup(some.noise), some.own_shares,
         )  # fmt: skip
         variance, total = np.maximum(variance, 1e-100), wider + noise
         ratio = floor**2 + 0.81 * np.minimum(np.maximum(centre, 0.0) ** 2 / total, 64.0)
@@ -152,10 +152,16 @@ def bounds(fit: Approximation, counted: Array | None = None) -> Bounds:
 
 
 def _diagonals(
-    precision: Array, linear: Array, margins: Array, spread: Array, offset: Array, noise: Array
+    precision: Array,
+    linear: Array,
+    margins: Array,
+    spread: Array,
+    offset: Array,
+    noise: Array,
+    share: Array,
 ) -> tuple[Array, ...]:
     """For each constraint: its variance, its cavity's, z's mean, Λ, and the site's share."""
-    mean, cov, _ = cavity.of(precision, linear, margins, spread)
+    mean, cov, _ = cavity.of_share(precision, linear, margins, spread, share)
     each = np.arange(spread.shape[1])
     variance, wider, noise, own = (x[:, each, each] for x in (spread, cov, noise, precision))
     return variance, wider, mean + offset, noise, own * variance

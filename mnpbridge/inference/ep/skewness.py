@@ -105,7 +105,9 @@ class Cumulants:
         some, dim = self.fit.problem.take(cases), self.fit.problem.dim
         precision, rows = self.fit.precision[cases], some.rows()
         margins, spread = some.margins(self.fit.mean), some.project(self.fit.cov)
-        mean, cov, _ = cavity.of(precision, self.fit.linear[cases], margins, spread)
+        mean, cov, _ = cavity.of_share(
+            precision, self.fit.linear[cases], margins, spread, some.own_shares
+        )
         total = stacks.symmetrised(cov) + some.contrasts.by_case(some.noise)
         if dim > quadrivariate.DIM:
             total = cavity.simplified(total, some)

@@ -36,6 +36,7 @@ class Likelihood:
         self.is_exact = len(panel) == len(problem) and problem.dim <= batch.MAX_EXACT_DIM
         # The paths' variance changes with Ω, which bends the surface by several times the noise.
         self.count, self.bending = float(len(panel)), 2.0 if panel.estimates_cov else 1.0
+        self._weights = 1.0 if panel.weights is None else panel.weights
         runs = panel.runs(np.clip(len(problem) / 2, 500, longest))
         own = np.arange(len(panel)) if keys is None else keys
         self.runs = parallel.each(lambda run: Run(panel, run, own[run], self._space), runs)
@@ -62,7 +63,13 @@ class Likelihood:
 
     def evaluate(self, natural: Array, draws: int, key: int, gradients: bool = True) -> Scores:
         """With a power of two of draws a person. The same key gives a smooth function."""
+        return self._weighted(self._simulated(natural, draws, key, gradients))
 
+    def _weighted(self, scores: Scores) -> Scores:
+        """Last of all, since estimates are pooled as probabilities."""
+        return Scores(*(each * self._weights for each in scores))
+
+    def _simulated(self, natural: Array, draws: int, key: int, gradients: bool) -> Scores:
         def part(run: Run) -> Scores:
             if self.is_exact:
                 return run.exactly(natural, gradients)
@@ -77,11 +84,14 @@ class Likelihood:
 
     def pair(self, natural: Array, draws: int) -> Pair:
         """Person by person."""
-        return Pair.of(self.evaluate(natural, draws, 0), self.evaluate(natural, draws, 1))
+        first, second = (self._simulated(natural, draws, key, True) for key in (0, 1))
+        found = Pair.of(first, second, self._weights)
+        return found._replace(unbiased=self._weighted(found.unbiased))
 
     def information(self, at: Evaluation, natural: Array, jacobian: Array, draws: int) -> Array:
         """Few persons would leave the outer products of their scores singular."""
         problem, scores = self.panel.problem, at.scores - at.scores.mean(axis=1, keepdims=True)
+        scores /= np.sqrt(self._weights)
         information, size = scores @ scores.T + np.eye(len(scores)), problem.size
         information[:size, :size] += 0.02 * problem.noise_gram() * len(self.panel) / len(problem)
         return information
@@ -91,12 +101,12 @@ class Likelihood:
         # The log of an average is biased, by an amount that adds up over the persons.
         draws = 2 ** int(np.clip(np.ceil(np.log2(len(self.panel)) / 2), 8, 10))
         while True:
-            first, second = (self.evaluate(natural, draws, key, False) for key in (2, 3))
-            error = float(np.linalg.norm(first.log_probs - second.log_probs) / 2)
+            first, second = (self._simulated(natural, draws, key, False) for key in (2, 3))
+            error = float(np.linalg.norm(self._weights * (first.log_probs - second.log_probs)) / 2)
             room = min(_MOST_DRAWS / draws, _VALUE_SECONDS / (2 * self.seconds(draws)))
             if error <= _VALUE_ERROR or room < 2:
                 mean = (first.log_probs + second.log_probs) / 2
-                return 2 * first.pooled(second).log_probs - mean, error
+                return self._weights * (2 * first.pooled(second).log_probs - mean), error
             draws *= 2 ** int(min(np.ceil(1.5 * np.log2(error / _VALUE_ERROR)), np.log2(room)))
 
 
