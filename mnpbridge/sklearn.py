@@ -11,11 +11,15 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mnpbridge.core import checks
 from mnpbridge.core.errors import AccuracyWarning, DataError, DataWarning, show, silenced
 from mnpbridge.core.types import Array
 from mnpbridge.model import MNProbit
 from mnpbridge.problem.error_cov import Factors
 from mnpbridge.problem.prior import Prior
+
+# So few repeats are made rows. That is the same to rounding, and a weight only to EP's tolerance.
+_MOST_SPELT_OUT = 200
 
 
 class MNProbitClassifier(ClassifierMixin, BaseEstimator):
@@ -50,10 +54,21 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
         self.draws = draws
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to a matrix of numbers and a vector of labels."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to a matrix of numbers and a vector of labels.
+
+        As in scikit-learn, whole weights repeat their rows: they are `freq_weights`. Any others
+        are sampling `weights`, whose scale does not matter. A weight of zero removes its row.
+        """
         X, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
+        weights = {}
+        if sample_weight is not None:
+            values = _checked_weights(sample_weight, len(y))
+            X, y, values = (each[values > 0] for each in (X, y, values))
+            weights = {"weights" if (values % 1).any() else "freq_weights": values}
+            if "freq_weights" in weights and values.sum() <= _MOST_SPELT_OUT:
+                X, y, weights = X.repeat(values.astype(int), 0), y.repeat(values.astype(int)), {}
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise DataError(
@@ -61,7 +76,7 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
             )
         seed = check_random_state(self.random_state).randint(2**31 - 1)
         with silenced(DataWarning, AccuracyWarning):
-            model = self._model(codes, self._design(X))
+            model = self._model(codes, self._design(X), weights)
             self.results_ = model.fit(self.method, draws=self.draws, seed=seed)
         rows = self.results_.params.to_numpy().reshape(len(self.classes_) - 1, -1)
         rows = np.vstack([np.zeros(rows.shape[1]), rows])
@@ -76,12 +91,16 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
         with silenced(AccuracyWarning):
             return self.results_.predict(self._design(X)).to_numpy(copy=True)
 
+    def predict_log_proba(self, X: Any) -> Array:
+        """Their logs, which are finite: none is below −690."""
+        return np.log(self.predict_proba(X))
+
     def predict(self, X: Any) -> Array:
         """The most probable class of each row."""
         most_probable = self.predict_proba(X).argmax(axis=1)
         return self.classes_[most_probable]
 
-    def _model(self, codes: Array, design: pd.DataFrame) -> MNProbit:
+    def _model(self, codes: Array, design: pd.DataFrame, weights: dict[str, Array]) -> MNProbit:
         """The model with numbered classes, whose options are read by y's labels."""
         error_cov = self.error_cov
         if (
@@ -90,7 +109,7 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
             and set(error_cov.index) != set(self.classes_)
         ):
             error_cov = error_cov.to_numpy()
-        options = {"prior": self.prior, "error_cov": error_cov}
+        options = {"prior": self.prior, "error_cov": error_cov, **weights}
         is_plain = error_cov is None or isinstance(error_cov, str | Factors | list | np.ndarray)
         if is_plain and not isinstance(self.prior, Prior):
             return MNProbit(pd.Categorical(codes), design, **options)
@@ -114,3 +133,12 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
         if self.fit_intercept:
             frame.insert(0, "(Intercept)", 1.0)
         return frame
+
+
+def _checked_weights(given: Any, rows: int) -> Array:
+    values = checks.finite_array("sample_weight", np.asarray(given))
+    if values.shape not in ((), (rows,)):
+        raise DataError(f"sample_weight has shape {values.shape}, and y has {rows:,} labels.")
+    if values.min() < 0 or not values.any():
+        raise DataError("sample_weight must have no negative weight, and not all weights zero.")
+    return np.broadcast_to(values, rows)

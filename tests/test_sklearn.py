@@ -87,3 +87,18 @@ def test_a_classifier_silences_only_its_own_thread():
         finally:
             release.set()
         assert list(job.result().classes_) == simulate.MODES
+
+
+def test_whole_weights_repeat_rows_and_others_are_sampling_weights():
+    data = simulate.cases(200)
+    x, y, whole = data[["x", "z"]], data["y"], np.arange(200) % 4
+    repeated = MNProbitClassifier().fit(x.iloc[np.repeat(range(200), whole)], y.repeat(whole))
+    assert_allclose(MNProbitClassifier().fit(x, y, whole).coef_, repeated.coef_, atol=1e-5)
+    sampled = mnp.MNProbit.from_formula("y ~ x + z", data.assign(w=whole)[whole > 0], weights="w")
+    expected = np.log(sampled.fit("ep").predict(data))
+    for scale in (1e-4, 0.37):
+        found = MNProbitClassifier().fit(x, y, sample_weight=scale * whole)
+        assert_allclose(found.predict_log_proba(x), expected, atol=1e-6)
+    assert np.isfinite(found.predict_log_proba(1e6 * x)).all()
+    with pytest.raises(ValueError, match="negative"):
+        MNProbitClassifier().fit(x, y, whole - 1)
