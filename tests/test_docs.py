@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from references import public_file
 
 import mnpbridge as mnp
 
@@ -27,6 +28,8 @@ def blocks(page, language):
     ],
 )
 def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+    for name in re.findall(r'read_csv\("(\w+.csv)"', page.read_text("utf-8")):
+        public_file(name).to_csv(tmp_path / name, index=False)
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
     assert capsys.readouterr().out.split() == "".join(blocks(page, "text")).split()
