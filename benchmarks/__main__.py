@@ -16,6 +16,7 @@ from benchmarks import (
     peers,
     promise,
     scaling,
+    surveys,
     tasks,
     threads,
 )
@@ -61,6 +62,7 @@ SECTIONS = {
     "peers": peers.run,
     "panels": panels.run,
     "correlated": correlated.run,
+    "surveys": surveys.run,
     "tasks": tasks.run,
     "scaling": scaling.run,
     "threads": threads.run,

@@ -10,6 +10,7 @@ from references import ignoring, public_file
 from scipy import special
 
 import mnpbridge as mnp
+from benchmarks import surveys
 
 RNG = np.random.default_rng(0)
 LONG = simulate.offers(400).assign(who=lambda x: x["id"] // 4, f=lambda x: x["id"] % 3 + 1)
@@ -163,6 +164,15 @@ def test_random_coefficients_weigh_their_persons(method):
     assert_allclose(found.bse, repeated.bse * (2.6 / 1.4) ** 0.5, rtol=0.2)
     with pytest.raises(mnp.DataError, match="weights= varies within the persons"):
         simulate.from_long(data, weights="id", **options)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["auto", "mle"])
+def test_intervals_cover_in_a_weighted_panel(method):
+    """Within three standard errors of 95%. Either option alone falls far short."""
+    assert_allclose(surveys.coverage(300, method, weights="w", panel="id"), 0.95, atol=0.038)
+    assert surveys.coverage(40, method, weights="w").min() < 0.85
+    assert surveys.coverage(40, method, panel="id").min() < 0.5
 
 
 def test_one_far_weight_is_doubted():
