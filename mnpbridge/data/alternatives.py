@@ -49,6 +49,8 @@ def decoded(series: pd.Series, names: list[Label], codes: Mapping[Label, Label])
                 f"{suggestion(unknown[0], codes, or_list=False)} Add it, or remove those cases: "
                 f"data[data[{name!r}].isin({list(codes)})]."
             )
+        elif set(map(str, unknown)) & set(map(str, codes)):
+            remedy = "One is text and the other numbers. Give them one type."
         elif set(unknown) <= set(names):
             remedy = "The response holds the names already, so give them as a list."
         else:

@@ -80,18 +80,22 @@ def _by_case(labels: pd.Categorical, rows: LongRows) -> Array:
 
 def _chosen_names(labels: pd.Categorical, rows: LongRows, name: str) -> pd.Categorical:
     if unknown := [label for label in labels.categories if label not in rows.classes]:
+        hint = suggestion(unknown[0], rows.classes, or_list=False)
+        remedy = f"{hint} Recode it." if hint else "Recode it."
+        if len(unknown) == 1 and not hint and rows.layout.outside is None:
+            remedy += f" For a choice of none of the rows, pass outside={show(unknown[0])}."
         raise DataError(
             f"Column {name!r} has one value a case, so it should name the chosen alternative. But "
             f"it holds {listing(unknown)}, and the alternatives are {listing(rows.classes)}. "
-            f"{suggestion(unknown[0], rows.classes, or_list=False)} Recode it; or, for a choice of "
-            f"none of the rows, pass outside={show(unknown[0])}.".replace("  ", " ")
+            f"{remedy}"
         )
     return pd.Categorical.from_codes(_by_case(labels, rows), labels.categories)
 
 
 def _neither(labels: pd.Categorical, rows: LongRows, name: str) -> DataError:
     levels = list(labels.categories)
-    odd = next(label for label in levels if columns.flag_of(label) is None)
+    odds = [label for label in levels if columns.flag_of(label) is None]
+    odd = next((label for label in odds if label not in rows.classes), odds[0])
     fault = f"Column {name!r} holds {show(odd)}; it must be 0/1, True/False or yes/no"
     remedies = []
     if len(levels) == 2:
@@ -99,6 +103,8 @@ def _neither(labels: pd.Categorical, rows: LongRows, name: str) -> DataError:
         once = [x for i, x in enumerate(levels) if ((codes == i).sum(axis=1) <= 1).all()] or levels
         tests = " or ".join(f"I({syntax.quote(name)} == {show(each)})" for each in once)
         remedies.append(f"It is coded {listing(levels)}: write the response as {tests}.")
+    elif isinstance(odd, str) and odd not in rows.classes:
+        remedies.append(suggestion(odd, rows.classes))
     elif set(levels) <= set(rows.classes):
         varies = rows.index[rows.varies(labels)]
         remedies.append(f"As a name it must not vary, and it does in the cases {listing(varies)}.")

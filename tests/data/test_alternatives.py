@@ -37,6 +37,7 @@ def test_a_list_gives_the_order_and_leaves_other_columns_alone(tmp_path):
     ("data", "alternatives", "message"),
     [
         (CODED, simulate.MODES, r"holds 1, 2, 3 in 120 cases.*alternatives=\{1: name"),
+        (CODED.astype({"mode": str}), CODES, "One is text and the other numbers"),
         (WIDE, CODES, "holds the names already"),
         (CODED, {1: "car", 2: "train"}, r"holds 3 in \d+ cases.*\.isin\(\[1, 2\]\)"),
         (WIDE, ["bus", "car", "trian"], "holds 'train'.*Did you mean 'trian'"),

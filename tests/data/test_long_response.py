@@ -46,6 +46,8 @@ def test_unlabelled_alternatives_are_named_by_their_place():
         (np.arange(360) % 5, "pass response='count'"),
         (NAMES.replace("car", "Car"), "holds 'Car'.*Did you mean 'car'"),
         (NAMES.mask(LONG.index == 4, "bus").mask(LONG.index == 5, "car"), "in the cases 101"),
+        (NAMES.mask(LONG.index == 4, "BUS"), "holds 'BUS'; .*Did you mean 'bus'"),
+        (NAMES.replace("car", "none"), "pass outside='none'"),
         (LONG["chosen"] & (LONG["id"] > 100), "no alternative .* cases 100\\..*outside='none'"),
         (LONG["chosen"] | (LONG["id"] == 100), "more than one .*response='count'.*case="),
         (np.where(LONG["chosen"], 1, np.nan), r"data\['chosen'\].fillna\(0\)"),
