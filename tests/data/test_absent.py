@@ -108,3 +108,16 @@ def test_flags_for_some_alternatives():
     assert (results.predict(wide.assign(**{"open.bus": 0}))["bus"] == 0).all()
     with pytest.raises(mnp.DataError, match="no column 'open.car'"):
         results.predict(wide.drop(columns="open.car"))
+
+
+@pytest.mark.parametrize("filler", [1, 100])
+def test_willingness_to_pay_leaves_out_what_is_absent(filler):
+    """The bus has no price and the car no time, so only the train has both."""
+    data = BLANK.assign(price=BLANK["price"].mask(BLANK["mode"] == "bus"))
+    results = simulate.from_long(data, "chosen ~ np.log(price) + np.log(time)", absent=filler).fit(
+        "mle"
+    )
+    of_price, of_time = results.params["(all)"]
+    found = results.wtp("price", at={"price": 2, "time": 3}).summary_frame()["median"]
+    assert found["(all)", "time"] == pytest.approx(-(of_time / 3) / (of_price / 2), rel=1e-5)
+    assert found["(all)", "np.log(time)"] == pytest.approx(-2 * of_time / of_price, rel=1e-5)

@@ -104,6 +104,8 @@ def marginal_effects(
         notes.append("The probabilities are the population's, over all values of the tastes.")
     if averager.has_sampled:
         notes.append(averager.sampling_note)
+    if any(each.is_attribute and each.name in data.layout.lacking_by_name() for each in variables):
+        notes.append("Where an attribute is absent, its effect is that at the value of absent=.")
     if references:
         listed = ", ".join(f"{name} = {show(level)}" for name, level in references.items())
         notes.append(f"A factor's effect is the discrete change from its reference: {listed}.")

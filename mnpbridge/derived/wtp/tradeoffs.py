@@ -71,14 +71,16 @@ class Tradeoffs:
         self, point: Point, alternative: int | None
     ) -> tuple[dict[str, Linear], Linear, Array]:
         """One alternative's rows, or the shared ones; the price's slope; and the cells' weights."""
-        cells, is_shared = point.table.available.copy(), alternative is None
-        if is_shared:
-            cells = point.table.described
-        else:
-            cells[:, np.arange(cells.shape[1]) != alternative] = False
+        cells, is_shared = point.table.described & self._has(self.variable), alternative is None
+        if not is_shared:
+            # Only a plain price has a slope where it is absent.
+            is_plain = self.variable is None or self.variable.column is not None
+            has_price = is_plain or self._has(self.variable)[alternative]
+            if not has_price or alternative == 0 and point.table.has_outside:
+                return {}, _coefficients([]), point.weights[:0]
+            cells = point.table.available & (np.arange(cells.shape[1]) == alternative)
         own, shared = self._positions(alternative)
-        if alternative == 0 and point.table.has_outside:  # It has no price to pay.
-            return {}, _coefficients([]), point.weights[:0]
+        case, column = np.nonzero(cells)
         # With a price slope for each alternative, a shared term is worth a different sum in each.
         pairs = (
             (shared if is_shared else own) if self.is_common else [] if is_shared else own + shared
@@ -93,15 +95,19 @@ class Tradeoffs:
                 belongs = is_shared == self._are_common(self.price_terms + self._terms_of(variable))
             else:
                 belongs = name in rows
-            if belongs:
-                rows[name] = self._linear(change, cells, alternative, variable.is_attribute)
+            has, weights = self._has(variable)[column], point.weights[case]
+            if belongs and (has.any() or not len(has)):
+                at, values = self._linear(change, cells, alternative, variable.is_attribute)
+                if not has.all():  # The average is over the alternatives that have it.
+                    values = values * (has * weights.sum() / weights[has].sum())[:, None]
+                rows[name] = Linear(at, values)
             else:
                 rows.pop(name, None)
         if point.price is None:
             slope = _coefficients([at for term, at in own + shared if term == self.price])
         else:
             slope = self._linear(point.price, cells, alternative, is_attribute=True)
-        return rows, slope, point.weights[np.nonzero(cells)[0]]
+        return rows, slope, point.weights[case]
 
     def relevant(self, point: Point) -> list[Variable]:
         """The variables on whose values the ratios may depend."""
@@ -109,6 +115,12 @@ class Tradeoffs:
         terms = (x for each in moving if each for x in self._terms_of(each) if x != each.name)
         names = {name for term in terms for name in self.held[term]}
         return [each for each in self.known.values() if each.name in names]
+
+    def _has(self, variable: Variable | None) -> Array:
+        """(L,) the alternatives for which it is not absent."""
+        if variable is None or not variable.is_attribute:
+            return np.ones(len(self.data.classes), bool)
+        return ~self.data.lacks(variable.name)
 
     def _checked_term(self) -> str:
         price, terms = self.price, self.attribute_terms
@@ -166,8 +178,7 @@ class Tradeoffs:
             change = Design(
                 new.case - base.case, new.shared - base.shared, new.specific - base.specific, None
             )
-            has = ~data.lacks(variable.name) if variable.is_attribute else True
-            i, cell = divmod((table.available & has).argmax(), len(data.classes))
+            i, cell = divmod((table.available & self._has(variable)).argmax(), len(data.classes))
             steps = np.hstack([change.case[i], change.shared[i, cell], change.specific[i, cell]])
             moved = (steps != 0) & np.isin(names, mains)
             if steps[moved].tolist() == [1]:
