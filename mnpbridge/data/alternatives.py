@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggestion, warn
-from mnpbridge.data import columns, frames, syntax, terms, wide_names
+from mnpbridge.data import columns, frames, syntax, terms, wide_hints, wide_names
 from mnpbridge.data.columns import Label
 from mnpbridge.data.formula_names import name_parts
 from mnpbridge.data.layouts import Layout
@@ -19,6 +19,11 @@ def stated(option: Any) -> tuple[list[Label], dict[Label, Label]]:
     """The option `alternatives`: their names in order, and the name for each code."""
     if isinstance(option, frames.NamedVector):
         option = list(option.values)
+    if isinstance(option, pd.Series):
+        raise DataError(
+            "alternatives is a Series. Pass its .to_dict() if its index holds the response's "
+            "codes, or else its .tolist()."
+        )
     if isinstance(option, str | set | frozenset) or not np.iterable(option):
         raise DataError(
             "alternatives must be a list of names, or a mapping from the response's codes to the "
@@ -52,7 +57,10 @@ def decoded(series: pd.Series, names: list[Label], codes: Mapping[Label, Label])
         elif set(map(str, unknown)) & set(map(str, codes)):
             remedy = "One is text and the other numbers. Give them one type."
         elif set(unknown) <= set(names):
-            remedy = "The response holds the names already, so give them as a list."
+            remedy = (
+                "The mapping goes from the response's codes to the names in the columns: turn it "
+                "round. If the response holds the names already, give them as a list."
+            )
         else:
             remedy = (
                 "Give a mapping from each of the response's codes to its name in the columns: "
@@ -79,6 +87,7 @@ def with_flags(layout: Layout, frame: pd.DataFrame, classes: list[Label]) -> Lay
     found = wide_names.columns_of(stem, frame.columns, classes, layout.sep)
     if all(found) or not any(found):
         return layout
+    wide_hints.require_no_misspelling(stem, frame.columns, classes, layout.sep)
     unflagged = [j for j, name in enumerate(found) if not name]
     warn(
         f"available={stem!r} has no column for {listing(classes[j] for j in unflagged)}, which "

@@ -54,6 +54,7 @@ def of_stem(
     stem: str, frame: pd.DataFrame, sep: str, classes: list[Label] | None
 ) -> tuple[list[Label], Array]:
     """Likewise for wide data. Without `classes`, they are what stands beside the stem, sorted."""
+    is_stated = classes is not None
     if classes is None:
         texts = list(wide_names.labels_beside(stem, frame.columns, sep))
         are_numbers = all(re.fullmatch(r"0|-?[1-9][0-9]*", text) for text in texts)
@@ -67,7 +68,15 @@ def of_stem(
             + (f", and has none for {listing(lacking)}." if lacking else ".")
             + wide_hints.other_separator(stem, frame.columns, sep)
         )
-    return classes, np.column_stack([columns.counts_of(column_of(frame, x), x) for x in names])
+    found = np.column_stack([columns.counts_of(column_of(frame, x), x) for x in names])
+    counted = np.nan_to_num(found)
+    is_total = (2 * counted == counted.sum(axis=1, keepdims=True)).all(axis=0)
+    if not is_stated and len(names) > 2 and counted.any() and is_total.any():
+        raise DataError(
+            f"Column {names[is_total.argmax()]!r} is the sum of the other columns of {stem!r}, so "
+            "it looks like a total. Drop it, or list the alternatives in alternatives=."
+        )
+    return classes, found
 
 
 def _require_distinct(classes: list[Label], name: str) -> None:

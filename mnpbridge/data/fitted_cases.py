@@ -11,6 +11,7 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, DataWarning, TooExpensiveError, listing, show, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data import (
+    absent,
     columns,
     frames,
     long_response,
@@ -23,9 +24,10 @@ from mnpbridge.data import (
 from mnpbridge.data.aligned import aligned
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.columns import Column
-from mnpbridge.data.design import Coefficients
+from mnpbridge.data.design import Coefficients, Design
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.identifiers import column_or_level
+from mnpbridge.data.layouts import Layout
 from mnpbridge.data.options import Options
 from mnpbridge.data.persons import Persons
 from mnpbridge.data.rows import Rows
@@ -67,7 +69,7 @@ def complete(draft: Draft, encoder: Encoder, formula: str | None, options: Optio
     response.require_classes(classes, ", ".join(layout.alt) or draft.response)
     response.require_available(choice, table.available[cases], table.index[cases], classes)
     table, variables = _fix_levels(table, encoder.booleans)
-    design, (case, shared, specific) = encoder.learn(table)
+    design, (case, shared, specific) = _learnt(encoder, table, layout)
     persons = everyone and everyone.take(kept)
     if origins is not None:
         table, design = table.take(origins), design.take(origins)
@@ -86,12 +88,24 @@ def complete(draft: Draft, encoder: Encoder, formula: str | None, options: Optio
         formula, draft.response, layout, variables, encoder, table, design, coefficients,
         choice, total, dropped, persons=persons, origins=origins, sampling=sampling,
     )  # fmt: skip
+    absent.require_zero_dummies(data, draft.rows.at_first_level)
     data = replace(data, coefficients=(coefficients := _with_idle_fixed(data)))
     if random := random_terms.read(options.random, options.random_cov, data):
         data = replace(data, coefficients=replace(coefficients, random=random))
         weights.require_one_a_person(data)
     value_labels.warn_of_codes(data, frames.Origin.of(draft.rows.frame).value_labels)
     return data
+
+
+def _learnt(encoder: Encoder, table: Table, layout: Layout) -> tuple[Design, list[list[str]]]:
+    try:
+        return encoder.learn(table)
+    except DataError as error:
+        for name, _, value in layout.lacking:
+            if f"{name} = {show(value)}" in str(error):
+                hint = f"Where it is absent, give it another value: absent={{{name!r}: 1, ...}}."
+                raise DataError(f"{error} {hint}") from None
+        raise
 
 
 def _read_persons(rows: Rows, given: Any) -> Persons | None:
@@ -161,6 +175,12 @@ def _one_alternatives_blanks(draft: Draft, gaps: Collection[str]) -> str:
     for name in (name for name in gaps if name in table.attributes):
         is_blank = columns.is_missing(table.attributes[name]).reshape(table.available.shape)
         counts = (is_blank & table.described).sum(axis=0)
+        is_unlabelled = draft.rows.layout.kind == "long" and not draft.rows.layout.alt
+        if is_unlabelled and 4 * counts.sum() > len(is_blank):
+            return (
+                " If the blank rows are an opt-out, alt=None cannot tell them by their place. "
+                "Remove them, and pass outside='none'."
+            )
         if counts.max() == counts.sum() > 1:
             return (
                 f" All blanks in {name!r} belong to {show(draft.rows.classes[counts.argmax()])}. "

@@ -16,6 +16,7 @@ ALT = "alt"
 _LITERAL = r"""'[^']*'|"[^"]*"|-?\d[\d.]*"""
 _ALT_TEST = re.compile(
     rf"(?<![\w.])alt(?:\s*[=!]=\s*({_LITERAL})|\.isin\(\s*([\[({{][^\])}}]*[\])}}]))"
+    rf"|isin\(\s*alt\s*,\s*([\[(][^\])]*[\])])"
     rf"|(?<![\w.])({_LITERAL})\s*[=!]=\s*alt(?![\w.])"
 )
 _STATA = re.compile(r"(i|c|i?b\d+|i?bn)\.(.+)")

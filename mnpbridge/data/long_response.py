@@ -82,7 +82,13 @@ def _chosen_names(labels: pd.Categorical, rows: LongRows, name: str) -> pd.Categ
     if unknown := [label for label in labels.categories if label not in rows.classes]:
         hint = suggestion(unknown[0], rows.classes, or_list=False)
         remedy = f"{hint} Recode it." if hint else "Recode it."
-        if len(unknown) == 1 and not hint and rows.layout.outside is None:
+        if not rows.layout.alt and unknown == [0] and rows.classes[-1] not in labels.categories:
+            remedy = f"Places count from 1, so write the response as I({syntax.quote(name)} + 1)."
+        elif not rows.layout.alt and len(unknown) > 1:
+            remedy = (
+                "With alt=None it must hold a row's place. For names, give their column as alt=."
+            )
+        elif len(unknown) == 1 and not hint and rows.layout.outside is None:
             remedy += f" For a choice of none of the rows, pass outside={show(unknown[0])}."
         raise DataError(
             f"Column {name!r} has one value a case, so it should name the chosen alternative. But "

@@ -28,7 +28,7 @@ class LongRows(Rows):
     ) -> None:
         """Without `classes`, they are those that the rows name."""
         self.frame, self.layout, self.gaps = frame, layout, {}
-        self.lacking = layout.lacking_by_name()
+        self.lacking, self.at_first_level = layout.lacking_by_name(), []
         self._case, self.index = long_keys.cases(frame, layout.case)
         labels = long_keys.alternatives(frame, layout.alt, self._case)
         self.classes = self._named(labels) if classes is None else tuple(classes)
@@ -70,6 +70,12 @@ class LongRows(Rows):
         suspects = np.array(offered, int)[is_missing(columns.clean(sample, name).values)].tolist()
         blank = [j for j in suspects if is_blank(series, self._rows()[described[:, j], j])]
         return blank if len(blank) < len(offered) else []
+
+    def may_be_covariate(self, name: str) -> bool:
+        """Blanks do not count as differences."""
+        values = columns.clean(self._column(name), name).values
+        is_given = ~is_missing(self._by_cell(values)).reshape(self.available.shape) & self.available
+        return bool(is_given.sum(axis=1).max() > 1 and not self.varies(values).any())
 
     def per_case(self, column: Column, name: str, remedy: str = "") -> Column:
         """The one value of each case, which is missing if it is in any row on offer."""

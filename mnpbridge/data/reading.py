@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core.errors import DataError, listing
+from mnpbridge.core.errors import DataError, DataWarning, listing, warn
 from mnpbridge.data import (
     absent,
     columns,
@@ -92,7 +92,15 @@ def from_formula(
     done = complete(draft, Encoder(parts, tuple(booleans), context), text, options)
     if layout.kind != "wide":
         return done
-    helpers = frozenset(name for each in done.other_alternatives(frame) for name in each.columns)
+    others = done.other_alternatives(frame)
+    for each in others if done.layout.response == "count" and not done.layout.codes else []:
+        if each.is_complete:
+            warn(
+                f"{each.describe()}, which has no count, so the model leaves it out. Add its "
+                "counts, or list the alternatives in alternatives=.",
+                DataWarning,
+            )
+    helpers = frozenset(name for each in others for name in each.columns)
     return replace(done, implied=found.implied, helpers=helpers)
 
 

@@ -27,6 +27,8 @@ class Rows:
         self.gaps: dict[str, Any] = {}
         #: For each variable, the alternatives that need not have it, and their values.
         self.lacking = layout.lacking_by_name()
+        #: The factors whose first level has been taken for absent=0.
+        self.at_first_level: list[str] = []
 
     @property
     def described(self) -> Array:
@@ -49,6 +51,13 @@ class Rows:
     def describe_blanks(self, name: str, blank: list[int]) -> str:
         """The start of a message about those."""
         return f"{name!r} is blank in all rows of {listing(self.classes[j] for j in blank)}."
+
+    def may_be_covariate(self, name: str) -> bool:
+        """Whether a variable never differs among the alternatives that have it, if several do."""
+        return False
+
+    def require_well_named(self, name: str, blank: list[int]) -> None:
+        """Refuse blanks that come of a misspelt column."""
 
     def require_really_lacking(self, name: str, blank: list[int]) -> None:
         """Refuse blanks that may be a misreading of the table."""

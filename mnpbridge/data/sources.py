@@ -122,7 +122,13 @@ class _Given:
         false_stems = wide_names.false_stems(free, classes, sep)
         formula = syntax.parse(self.text, names, [*self.reserved, *parts_of_stems, *false_stems])
         layout, names = self._with_alt(formula, self.layout, names, classes)
-        hint = partial(wide_hints.no_columns, names=free, classes=classes, sep=sep)
+        hint = partial(
+            wide_hints.no_columns,
+            names=free,
+            classes=classes,
+            sep=sep,
+            is_bound=counts.is_cbind(name),
+        )
         context = formula_names.read_context(formula.parts, names, self.scope, len(frame), hint)
         if len(classes) < 2:
             response.require_classes(classes, name)

@@ -2,14 +2,16 @@
 
 from collections.abc import Collection, Sequence
 
-from mnpbridge.core.errors import listing, show
+from mnpbridge.core.errors import DataError, listing, show
 from mnpbridge.data import wide_names
 from mnpbridge.data.columns import Label
 
 _SEPARATORS = (".", "_", "-", " ", ":", "__", "")
 
 
-def no_columns(stem: str, names: Collection[str], classes: Sequence[Label], sep: str) -> str:
+def no_columns(
+    stem: str, names: Collection[str], classes: Sequence[Label], sep: str, is_bound: bool = False
+) -> str:
     """For a stem that has a column for none of the classes; "" if nothing looks like one."""
     separators = list(dict.fromkeys([sep, *_SEPARATORS]))
     for other in separators:
@@ -22,10 +24,12 @@ def no_columns(stem: str, names: Collection[str], classes: Sequence[Label], sep:
     for other in separators:
         labels = wide_names.labels_beside(stem, names, other)
         if len(labels := {x: name for x, name in labels.items() if other or x.isdigit()}) > 1:
+            bound = f"Name each count as they are, as in cbind({next(iter(labels))}=..., ...)."
+            remedy = bound if is_bound else mapping(classes, labels)
             return (
                 f"The columns of {stem!r} ({listing(labels.values(), 4)}) are named for "
                 f"{listing(labels)}, but the alternatives are {listing(classes)}. "
-                f"{mapping(classes, labels)}{f' Pass sep={other!r} too.' * (other != sep)}"
+                f"{remedy}{f' Pass sep={other!r} too.' * (other != sep)}"
             )
     return ""
 
@@ -34,6 +38,24 @@ def other_separator(stem: str, names: Collection[str], sep: str) -> str:
     """A sentence, with a space before it, if the stem has columns with another one."""
     found = (x for x in _SEPARATORS if len(wide_names.labels_beside(stem, names, x)) > 1)
     return f" Pass sep={other!r}." if (other := next(found, sep)) != sep else ""
+
+
+def require_no_misspelling(
+    stem: str, names: Collection[str], labels: Sequence[Label], sep: str
+) -> None:
+    """Refuse a column that is one of these labels' but for its case or punctuation."""
+
+    def bare(name: str) -> str:
+        return "".join(filter(str.isalnum, name)).casefold()
+
+    by_letters = {bare(name): name for name in names}
+    for label, found in zip(labels, wide_names.columns_of(stem, names, labels, sep), strict=True):
+        for option in [] if found else wide_names.options(stem, label, sep):
+            if near := by_letters.get(bare(option)):
+                raise DataError(
+                    f"The data have no column {option!r}, but they have {near!r}. Rename it, so "
+                    f"that all columns of {stem!r} are spelt alike."
+                )
 
 
 def strays(stem: str, names: Collection[str], classes: Sequence[Label], sep: str) -> dict[str, str]:

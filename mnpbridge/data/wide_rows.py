@@ -67,6 +67,11 @@ class WideRows(Rows):
             return f"Column {column!r} is blank wherever its alternative is on offer."
         return f"{self._no_column(name, blank[0])} {self._strays(name)}".strip()
 
+    def require_well_named(self, name: str, blank: list[int]) -> None:
+        """One that differs from the expected name only in case or punctuation."""
+        labels = [self.classes[j] for j in blank]
+        wide_hints.require_no_misspelling(name, self.frame.columns, labels, self.layout.sep)
+
     def require_really_lacking(self, name: str, blank: list[int]) -> None:
         """Codes that are one off, or a misspelt name, must not pass for an opt-out."""
         nameless = [self.classes[j] for j in blank if not self._columns(name)[j]]
@@ -109,6 +114,8 @@ class WideRows(Rows):
         for j, name in enumerate(names):
             if not name and j not in self.lacking.get(stem, ()):
                 given = self.frame.columns, self.classes, self.layout.sep
+                if any(names):
+                    self.require_well_named(stem, [j])
                 hint = "" if any(names) else wide_hints.no_columns(stem, *given)
                 raise DataError(hint or self._no_column(stem, j))
         return names

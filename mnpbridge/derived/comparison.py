@@ -273,7 +273,8 @@ def _common_persons(fits: Mapping[Any, "MNProbitResults"]) -> Persons | None:
         if not fit.model.endog.equals(model.endog) or not np.array_equal(data.weights, weights):
             raise DataError(
                 f"{name!r} ({fit.nobs:,} cases) and {first!r} ({model.nobs:,}) were not fitted "
-                "to the same responses in the same order. Drop incomplete rows before fitting."
+                "to the same responses in the same order. Drop incomplete rows before fitting, and "
+                "give the classes the same names and order."
             )
         if persons and data.persons and not np.array_equal(persons.codes, data.persons.codes):
             raise DataError(f"{name!r} has other persons than the fits before it. Use one panel=.")

@@ -121,3 +121,42 @@ def test_willingness_to_pay_leaves_out_what_is_absent(filler):
     found = results.wtp("price", at={"price": 2, "time": 3}).summary_frame()["median"]
     assert found["(all)", "time"] == pytest.approx(-(of_time / 3) / (of_price / 2), rel=1e-5)
     assert found["(all)", "np.log(time)"] == pytest.approx(-2 * of_time / of_price, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["time_car", "Time.car", "time.Car", "time.car ", "car time"])
+@pytest.mark.parametrize("options", [{}, {"absent": 0, "alternatives": simulate.MODES}])
+def test_a_misspelt_column_is_no_absence(name, options):
+    with pytest.raises(mnp.DataError, match=f"but they have '{name}'"):
+        from_wide("mode ~ price + time", WIDE.rename(columns={"time.car": name}), **options)
+
+
+def test_a_misspelt_flag_is_refused():
+    with pytest.raises(mnp.DataError, match="but they have 'open_car'"):
+        from_wide("mode ~ price", WIDE.rename(columns={"open.car": "open_car"}), available="open")
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("price + price:income", "like a covariate's"),
+        ("I(1 * (wifi == 'no'))", "is not zero. Name a level"),
+        ("C(wifi, contr.treatment('yes'))", "is not zero. Name a level"),
+        ("np.log(time)", "absent={'time': 1"),
+    ],
+)
+def test_a_zero_that_would_mislead_is_refused(formula, message):
+    data = BLANK.assign(income=BLANK["income"].mask(IS_CAR))
+    with pytest.raises(mnp.DataError, match=message):
+        simulate.from_long(data, f"chosen ~ {formula}", absent=0)
+
+
+def test_an_opt_out_in_changing_places_points_to_outside():
+    with pytest.raises(mnp.DataError, match="pass outside='none'"):
+        mnp.MNProbit.from_long(
+            "chosen ~ time",
+            BLANK.sample(frac=1, random_state=0),
+            "id",
+            None,
+            absent=0,
+            missing="raise",
+        )

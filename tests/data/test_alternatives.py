@@ -42,6 +42,7 @@ def test_a_list_gives_the_order_and_leaves_other_columns_alone(tmp_path):
         (CODED, {1: "car", 2: "train"}, r"holds 3 in \d+ cases.*\.isin\(\[1, 2\]\)"),
         (WIDE, ["bus", "car", "trian"], "holds 'train'.*Did you mean 'trian'"),
         (WIDE, ["bus", "car", "car", "train"], "twice"),
+        (CODED, pd.Series(CODES), "is a Series"),
         (WIDE, "bus", "must be a list"),
         (WIDE, ["bus", None], "no name or code"),
         (WIDE, ["bus"], "at least two"),
@@ -113,6 +114,7 @@ def test_a_column_or_a_value_called_alt_keeps_its_meaning():
     [
         ("price + I(income * (alt == 'Car'))", "compares alt with 'Car'.*Did you mean 'car'"),
         ("I(price * alt.isin(['bus', 'tram']))", "compares alt with 'tram'"),
+        ("I(price * np.isin(alt, ['Bus', 'car']))", "compares alt with 'Bus'"),
         ("price + I(income * (1 == alt))", "compares alt with 1"),
         ("price | I(income * (alt == 'car'))", "Move its term to the first part"),
     ],

@@ -121,3 +121,19 @@ def test_wrong_counts_of_alternatives_are_refused():
         from_wide("n ~ 1", wide, response="count")
     with pytest.raises(mnp.DataError, match="pass response='count'"):
         from_wide("n ~ 1", wide, "_")
+
+
+def test_wide_counts_do_not_guess_their_alternatives():
+    wide = (
+        TABLE[["a", "b", "c"]]
+        .add_prefix("n.")
+        .assign(**{f"x.{x}": RNG.normal(size=30) for x in "abc"})
+    )
+    with pytest.raises(mnp.DataError, match="'n.all' is the sum of the other columns"):
+        from_wide("n ~ 1", wide.assign(**{"n.all": wide.iloc[:, :3].sum(axis=1)}), response="count")
+    with pytest.warns(
+        mnp.DataWarning, match="'x.c' describes an alternative 'c', which has no count"
+    ):
+        from_wide("n ~ x", wide.drop(columns="n.c"), response="count")
+    with pytest.raises(mnp.DataError, match=r"as in cbind\(a=\.\.\."):
+        from_wide("cbind(n.a, n.b, n.c) ~ x", wide, response="count")

@@ -34,7 +34,7 @@ def test_unlabelled_alternatives_are_named_by_their_place():
     data = LONG.assign(chosen=NAMES.map({"bus": 1, "car": 2, "train": 3}))
     model = mnp.MNProbit.from_long("chosen ~ price | 1 + income", data, "id", None)
     assert_allclose(model.fit("mle").params, PLAIN.params)
-    with pytest.raises(mnp.DataError, match="holds 0, and the alternatives are 1, 2, 3"):
+    with pytest.raises(mnp.DataError, match=r"holds 0, .* 1, 2, 3.*I\(chosen \+ 1\)"):
         mnp.MNProbit.from_long("chosen ~ price", data.assign(chosen=data["chosen"] - 1), "id", None)
 
 
