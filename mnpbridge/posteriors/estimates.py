@@ -127,7 +127,7 @@ class JointEstimates(Estimates):
 
     def spread(self, alpha: float) -> Spread:
         found, mean = self.summary_cloud.spread(self.summary_cloud.beta, alpha), self.mean
-        return Spread(*np.where(self._is_constant, [mean, 0 * mean, mean, mean], found))
+        return Spread(*np.where(self._is_constant, [mean, np.zeros_like(mean), mean, mean], found))
 
     @cached_property
     def _is_constant(self) -> Array:

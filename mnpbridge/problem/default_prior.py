@@ -27,20 +27,22 @@ def default_basis(
 ) -> Basis:
     """Independent N(0, 2.5²/2) for all L classes, on centred terms of unit SD.
 
-    `given`, (Q, k), is a root of the user's own covariance for the rows that have entries.
+    `given`, (Q, k), is a root of the user's own covariance for the rows that have entries, and
+    `mean` is NaN where the user gave none.
     """
     layout = data.coefficients
     given = sparse.csr_array((layout.size, 0)) if given is None else given
     is_given = np.diff(given.indptr) > 0
     is_left = ~is_given & ~layout.is_fixed
-    mean = layout.with_fixed(np.zeros(layout.size) if mean is None else mean)
+    mean = layout.with_fixed(np.full(layout.size, np.nan) if mean is None else mean)
+    is_open, mean = np.isnan(mean), np.nan_to_num(mean)
     mix, by_class = np.linalg.cholesky(np.eye(len(layout.others)) + 1.0), is_left[layout.case_at]
     is_alike = (by_class == by_class[0]).all() and not is_given[layout.case_at].any()
     # Centring an attribute moves the constants, so with those the blocks do not stay apart.
     is_structured = is_alike and not layout.specific_terms
     if mean.any() or not is_structured:
         moves = diagonal(1.0 * is_left) @ _centring(data)
-        mean = np.where(mean == 0, moves @ mean, mean)
+        mean = np.where(is_open, moves @ mean, mean)
     if is_structured:
         kept, shared = by_class[0], layout.shared_at
         case = (diagonal(1.0 * kept) @ _case_root(data))[:, np.flatnonzero(kept)]

@@ -68,13 +68,26 @@ def read(prior: Any, data: ChoiceData) -> tuple[Basis, str]:
 def in_order(prior: Prior, layout: Coefficients) -> Prior:
     """The same prior, as new arrays in the coefficients' order; NaN where the default holds."""
     prior = Prior(**{name: coefficients_from_r(x, layout) for name, x in vars(prior).items()})
-    mean = _by_coefficient("The prior's mean", prior.mean, layout, fill=0.0)
+    mean = _by_coefficient("The prior's mean", prior.mean, layout, fill=np.nan)
     if prior.cov is not None:
-        return Prior(mean=mean, cov=_prior_cov(prior.cov, layout))
-    scale = {} if prior.scale is None else prior.scale
-    scale = _by_coefficient("The prior's scale", scale, layout, fill=np.nan)
-    _require_scales(scale[~np.isnan(scale)])
-    return Prior(mean=mean, scale=scale)
+        found = Prior(cov=_prior_cov(prior.cov, layout))
+    else:
+        scale = {} if prior.scale is None else prior.scale
+        found = Prior(scale=_by_coefficient("The prior's scale", scale, layout, fill=np.nan))
+        _require_scales(found.scale[~np.isnan(found.scale)])
+    is_left = np.isnan(_spreads(found))
+    if (
+        is_left.any()
+        and not isinstance(prior.mean, Mapping | pd.Series)
+        and not np.ndim(prior.mean)
+    ):
+        if mean.any():
+            raise DataError(
+                f"The prior names only some coefficients, and mean={show(prior.mean)} does not say "
+                "which it is for. Give the mean by label too."
+            )
+        mean[is_left] = np.nan
+    return replace(found, mean=np.where(is_left, mean, np.nan_to_num(mean)))
 
 
 def is_partial(prior: Any) -> bool:
@@ -197,6 +210,11 @@ def _prior_cov(cov: Any, layout: Coefficients) -> Array:
         rows, columns = (
             pd.Index([whole.get(x, x) for x in axis], tupleize_cols=False) for axis in cov.axes
         )
+        for term in (x for x in rows if isinstance(x, str) and any(x == y for _, y in pairs)):
+            raise DataError(
+                f"{name} is labelled {term!r}, which has several coefficients. Label each by "
+                "(alternative, term)."
+            )
         if len(rows) and (named := set(rows)) <= set(pairs):
             at = np.flatnonzero([pair in named for pair in pairs])
         cov = aligned_matrix(

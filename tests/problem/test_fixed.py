@@ -149,6 +149,11 @@ def test_the_constants_still_follow_a_far_origin(formula, options):
     assert_allclose(found.predict(), near.predict(), atol=1e-5)
 
 
+def test_a_mean_of_zero_is_a_mean():
+    prior = mnp.Prior(mean={"Intercept": 0, "income": 0.5})
+    assert prior_of(simulate.from_long(LONG[:90], prior=prior))[0].tolist() == [0, 0.5, 0, 0.5, 0]
+
+
 def test_a_covariance_for_some_coefficients():
     given = pd.DataFrame([[1, 0.3], [0.3, 0.5]], *[["time", "price"]] * 2)
     with ignoring():
@@ -164,6 +169,8 @@ def test_a_covariance_for_some_coefficients():
         ({"fixed": {"prise": 1}}, "fixed names 'prise'.*Did you mean 'price'"),
         ({"fixed": {("bus", "income"): 1}}, "'bus' is the base"),
         ({"fixed": {"price": np.nan}}, "must be finite"),
+        ({"prior": mnp.Prior(mean=1, scale={"price": 1})}, "Give the mean by label too"),
+        ({"prior": mnp.Prior(cov=pd.DataFrame({"income": {"income": 1}}))}, "several coefficients"),
         ({"fixed": ["price"]}, "fixed must map"),
         ({"fixed": {"price": 1, "income": 0, "Intercept": 0}}, "none is left"),
         ({"fixed": {"price": 1}, "prior": "evidence"}, "cannot be combined with fixed="),

@@ -26,8 +26,8 @@ _LARGE = 4.0
 _FLAT = 200.0
 _EDGE = (
     "The likelihood is highest at or near an SD of zero or a singular correlation matrix of the "
-    "random coefficients, where their standard errors and intervals do not hold. Make such "
-    "coefficients fixed or uncorrelated, or use method='mcmc'."
+    "random coefficients, where their standard errors and intervals do not hold. Take such "
+    "terms out of random=, make them uncorrelated, or use method='mcmc'."
 )
 _ROUGH = "The likelihood is simulated, and its noise moves the standard errors by about {:.0%}."
 
