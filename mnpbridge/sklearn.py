@@ -67,7 +67,9 @@ class MNProbitClassifier(ClassifierMixin, BaseEstimator):
             values = _checked_weights(sample_weight, len(y))
             X, y, values = (each[values > 0] for each in (X, y, values))
             weights = {"weights" if (values % 1).any() else "freq_weights": values}
-            if "freq_weights" in weights and values.sum() <= _MOST_SPELT_OUT:
+            if "weights" in weights and values.min() == values.max():
+                weights = {}
+            elif "freq_weights" in weights and values.sum() <= _MOST_SPELT_OUT:
                 X, y, weights = X.repeat(values.astype(int), 0), y.repeat(values.astype(int)), {}
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:

@@ -99,6 +99,8 @@ def test_whole_weights_repeat_rows_and_others_are_sampling_weights():
     for scale in (1e-4, 0.37):
         found = MNProbitClassifier().fit(x, y, sample_weight=scale * whole)
         assert_allclose(found.predict_log_proba(x), expected, atol=1e-6)
+    halved, plain = (MNProbitClassifier().fit(x, y, each) for each in (np.full(200, 0.5), None))
+    assert_allclose(halved.predict_proba(x), plain.predict_proba(x))
     assert np.isfinite(found.predict_log_proba(1e6 * x)).all()
     with pytest.raises(ValueError, match="negative"):
         MNProbitClassifier().fit(x, y, whole - 1)

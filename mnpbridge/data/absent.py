@@ -68,7 +68,7 @@ def require_zero_dummies(data: "ChoiceData", names: Collection[str]) -> None:
     parts = (layout.shared_terms, data.design.shared), (layout.specific_terms, data.design.specific)
     for name in names:
         for terms, values in parts:
-            for k in np.flatnonzero(values[:, data.lacks(name)].any(axis=(0, 1))):
+            for k in np.flatnonzero(values[:, data.lacks(name)].any(axis=(0, 1))).tolist():
                 term = terms[k]
                 if name in syntax.term_variables(term, data.variables):
                     raise DataError(

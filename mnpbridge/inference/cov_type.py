@@ -79,9 +79,10 @@ class CovType:
             )
             posterior = sandwich.doubted(posterior, doubt)
         elif self.is_declined:
-            posterior = replace(
-                posterior, diagnostics={"cov_type": "nonrobust"} | posterior.diagnostics
-            )
+            seen: dict[str, Any] = {"cov_type": "nonrobust"}
+            if data.sampling is not None and not posterior.is_bayesian:  # For `aic`.
+                seen = sandwich.applied(posterior, self.spec).diagnostics | seen
+            posterior = replace(posterior, diagnostics=posterior.diagnostics | seen)
         if posterior is estimates.posterior:
             return estimates
         found = replace(estimates, posterior=posterior)

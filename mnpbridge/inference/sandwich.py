@@ -1,4 +1,4 @@
-"""The sandwich covariance: robust (White, 1982), or clustered by person (Liang and Zeger, 1986).
+"""The sandwich covariance: robust, or clustered by person (Liang and Zeger, 1986).
 
 With V a fit's own covariance and s the weighted score of a case or a person at the estimate, it is
 V (c Σ s sᵀ + P) V. P is the prior's curvature, which is I in θ, and 0 for maximum likelihood. So V
@@ -21,9 +21,14 @@ from mnpbridge.inference.mixed.posteriors import MixedLaplace, MixedMaximumLikel
 from mnpbridge.inference.mle.posterior import JointMaximumLikelihood
 from mnpbridge.inference.score_scatter import ByCase, ByPerson, Units
 from mnpbridge.posteriors.base import Posterior
+from mnpbridge.problem import carriers
+from mnpbridge.problem.carriers import Carriers
 from mnpbridge.problem.specification import Specification
 
-_FEW = 30
+# Units in all, and those that carry one term: on five, a 95% interval misses one time in eight.
+_FEW, _FEW_CARRIERS = 30, 8
+# The prior and the skewness move an estimate by about 0.08 / (w √n) SDs, for n cases of weight w.
+_LIGHT = 0.5
 # As shares of the fit's own variance in some direction: one that shows that the units' scores say
 # nothing of it, and the least that keeps the covariance positive definite.
 _COLLAPSED, _LEAST = 1e-3, 1e-8
@@ -61,7 +66,10 @@ def applied(posterior: Posterior, spec: Specification) -> Posterior:
     if data.sampling is not None and not posterior.is_bayesian:
         diagnostics["effective_parameters"] = float(ratios.sum())
     found = replace(posterior, diagnostics=diagnostics, **members)
-    if not (fault := _too_few(spec, len(prior), ratios[0])):
+    carried = carriers.find(data)
+    if posterior.is_bayesian and data.sampling is not None:
+        found = _doubted_if_light(found, carried)
+    if not (fault := _too_few(spec, len(prior), ratios[0], carried)):
         return found
     remedy = "a fit without weights="
     if data.sampling is None:
@@ -117,7 +125,23 @@ def _prior_curvature(space: Coordinates, point: Array, root: Array) -> Array:
     return vectors * np.clip(values, 0.0, 1.0) @ vectors.T
 
 
-def _too_few(spec: Specification, parameters: int, least_ratio: float) -> str:
+def _doubted_if_light(posterior: Posterior, carried: list[Carriers]) -> Posterior:
+    """Many light cases count as few in the weighted posterior, however much they know."""
+    light = [x for x in carried if x.weight < _LIGHT / np.sqrt(x.cases)]
+    if not light:
+        return posterior
+    worst = min(light, key=lambda x: x.weight * np.sqrt(x.cases))
+    return doubted(
+        posterior,
+        f"The cases that tell of {worst.what} have weights of about {worst.weight:.1g} of the "
+        "mean, so the prior outweighs them, and both its estimate and its SD may be far off. Use "
+        "method='mle'.",
+    )
+
+
+def _too_few(
+    spec: Specification, parameters: int, least_ratio: float, carried: list[Carriers]
+) -> str:
     data = spec.data
     count, kind = (len(data.persons.labels), "persons") if data.persons else (data.nobs, "cases")
     if count <= parameters:
@@ -128,4 +152,8 @@ def _too_few(spec: Specification, parameters: int, least_ratio: float) -> str:
         return f"The weights are so uneven that the {count:,} {kind} are worth {worth:.0f}"
     if least_ratio < _COLLAPSED:
         return f"Some combination of the coefficients rests on very few {kind}"
+    if thin := sorted((x for x in carried if x.units < _FEW_CARRIERS), key=lambda x: x.units):
+        return (
+            f"What is known of {thin[0].what} rests on very few {kind}, about {thin[0].units:.0f}"
+        )
     return ""

@@ -11,6 +11,7 @@ from scipy import special
 
 import mnpbridge as mnp
 from benchmarks import surveys
+from mnpbridge.core.errors import silenced
 
 RNG = np.random.default_rng(0)
 LONG = simulate.offers(400).assign(who=lambda x: x["id"] // 4, f=lambda x: x["id"] % 3 + 1)
@@ -126,6 +127,7 @@ def test_whole_weights_give_the_estimates_of_counts_and_the_errors_of_a_sample()
     assert 1.05 * 5 < (sampled.aic + 2 * sampled.llf) / 2 < 1.35 * 5
     declined = simulate.from_long(LONG, weights="f").fit("mle", cov_type="nonrobust")
     assert_allclose(declined.bse, counted.bse * (counted.nobs / 400) ** 0.5, rtol=1e-5)
+    assert declined.aic == sampled.aic
     assert "nonrobust" in declined.summary().as_text()
 
 
@@ -173,6 +175,29 @@ def test_intervals_cover_in_a_weighted_panel(method):
     assert_allclose(surveys.coverage(300, method, weights="w", panel="id"), 0.95, atol=0.038)
     assert surveys.coverage(40, method, weights="w").min() < 0.85
     assert surveys.coverage(40, method, panel="id").min() < 0.5
+
+
+@pytest.mark.parametrize("method", ["auto", "mle"])
+@pytest.mark.parametrize("term", ["g", "I(1 - g)", "I(g + 2000)"])
+def test_a_level_of_few_persons_is_doubted(method, term):
+    data = simulate.cases(1000).assign(who=np.arange(1000) // 10)
+    few, enough = (data.assign(g=1 * (data["who"] < count)) for count in (5, 15))
+    with pytest.warns(mnp.AccuracyWarning, match="g.*rests on very few persons, about [56]"):
+        mnp.MNProbit.from_formula(f"y ~ x + {term}", few, panel="who").fit(method)
+    assert mnp.MNProbit.from_formula(f"y ~ x + {term}", enough, panel="who").fit(method).converged
+
+
+@pytest.mark.parametrize("method", ["auto", "laplace"])
+@pytest.mark.parametrize("group", ["g", "y"])
+def test_an_oversampled_group_is_right_or_doubted(method, group):
+    data = simulate.cases(600)
+    is_light = data[group].isin(["west", "car"])
+    for weight, is_doubted in ((0.1, False), (0.003, True)):
+        model = mnp.MNProbit.from_formula("y ~ x + g", data, weights=np.where(is_light, weight, 1))
+        with silenced(mnp.AccuracyWarning) as messages:
+            found, expected = model.fit(method), model.fit("mle")
+        assert any("the prior outweighs them" in text for text in messages) == is_doubted
+        assert is_doubted or (abs(found.params - expected.params) < 0.2 * expected.bse).all()
 
 
 def test_one_far_weight_is_doubted():
