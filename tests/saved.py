@@ -62,6 +62,31 @@ def structured_fits():
     }
 
 
+def survey_fits():
+    """From version 4 on, each with a table to predict."""
+    long = simulate.offers(90).assign(a=lambda x: x["id"] // 2, b=lambda x: x["id"] % 2)
+    long = long.assign(w=1 + long["a"] % 3 / 2, sold=long.index % 4)
+    inside, wide = long[long["mode"] != "bus"], simulate.widened(long).drop(columns="time.car")
+    wide["mode"] = wide["mode"].map(simulate.MODES.index)
+    from_long, from_wide = mnp.MNProbit.from_long, mnp.MNProbit.from_wide
+    unlabelled = {"outside": "none", "weights": "w", "panel": "a"}
+    coded = {"alternatives": dict(enumerate(simulate.MODES)), "absent": 0, "fixed": {"price": -1}}
+    models = {
+        "weighted": (from_long("chosen ~ price", inside, ["a", "b"], None, **unlabelled), inside),
+        "coded": (
+            from_wide("mode ~ price + I(income * (alt == 'car')) | 1 | time", wide, **coded),
+            wide,
+        ),
+        "counts": (simulate.from_long(long, "sold ~ scale(price)", response="count"), long),
+    }
+    return {name: (model.fit("ep"), table) for name, (model, table) in models.items()}
+
+
+def survey_answers(results, table):
+    found = results.summary_frame(), results.predict(table)[:3], results.predict()[:3]
+    return [np.ravel(each).tolist() for each in (*found, results.pred_table(), results.llf)]
+
+
 def structured_answers(name, results):
     new = NEW["long"] if "random" in name else MARKET[MARKET["mode"].isin(results.model.classes)]
     found = [results.summary_frame(), results.error_cov, results.predict(new.query("id == 156"))]
@@ -107,3 +132,8 @@ if __name__ == "__main__":
             results.save(path)
             found = structured_answers(name, results)
             path.with_suffix(".json").write_text(json.dumps(found) + "\n")
+    for name, (results, table) in survey_fits().items():
+        path = FOLDER / f"v{archive.VERSION}-survey-{name}.mnp"
+        if not path.exists():
+            results.save(path)
+            path.with_suffix(".json").write_text(json.dumps(survey_answers(results, table)) + "\n")

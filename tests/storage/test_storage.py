@@ -67,14 +67,15 @@ def test_estimated_structures_come_back_identical(tmp_path):
     ["known-laplace", "full-laplace", "diagonal-clustered", "diagonal-random"]
     + [f"factor-{method}" for method in ("laplace", "mcmc", "mle")],
 )
-def test_files_of_estimated_structures_open_whole(name):
-    path = saved.FOLDER / f"v3-{name}.mnp"
+@pytest.mark.parametrize("version", [3, 4])
+def test_files_of_estimated_structures_open_whole(name, version):
+    path = saved.FOLDER / f"v{version}-{name}.mnp"
     expected = json.loads(path.with_suffix(".json").read_text())
     for found, before in zip(saved.structured_answers(name, mnp.load(path)), expected, strict=True):
         assert_allclose(found, before, rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 @pytest.mark.parametrize("name", ["laplace", "mcmc", "mle", "clustered"])
 def test_files_of_panels_open_whole(name, version):
     path = saved.FOLDER / f"v{version}-panel-{name}.mnp"
@@ -84,7 +85,7 @@ def test_files_of_panels_open_whole(name, version):
         assert_allclose(found, before, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("layout", saved.NEW)
 def test_files_of_every_version_open(layout, version):
     results = mnp.load(saved.FOLDER / f"v{version}-{layout}.mnp")
@@ -96,6 +97,15 @@ def test_files_of_every_version_open(layout, version):
         )
     assert results.sample(3, seed=0).shape == (3, len(results.params))
     assert "Multinomial Probit" in results.summary().as_text()
+
+
+def test_files_and_pickles_of_surveys_open_whole():
+    for name, (results, table) in saved.survey_fits().items():
+        path = saved.FOLDER / f"v4-survey-{name}.mnp"
+        expected = json.loads(path.with_suffix(".json").read_text())
+        for other in (mnp.load(path), pickle.loads(pickle.dumps(results))):
+            for found, before in zip(saved.survey_answers(other, table), expected, strict=True):
+                assert_allclose(found, before, rtol=1e-6, atol=1e-6)
 
 
 @pytest.fixture
