@@ -197,7 +197,9 @@ def test_loo_of_persons_with_one_case_is_loo_of_cases():
 
 def test_loo_warns_of_a_person_who_decides_a_coefficient():
     data = DATA[DATA["person"] < 40].assign(rare=30 * DATA["time"] * (DATA["person"] == 11))
-    results = model(data, "chosen ~ price + rare", prior=5, random=None).fit()
+    results = model(data, "chosen ~ price + rare", prior=5, random=None).fit(
+        "ep", cov_type="nonrobust"
+    )
     with pytest.warns(mnp.AccuracyWarning, match="rough.* 11"):
         results.loo()
 

@@ -13,7 +13,7 @@ from mnpbridge.backends import PythonBackend
 from mnpbridge.inference import given_utilities, methods, pfm
 from mnpbridge.inference.exact import envelope
 from mnpbridge.posteriors.estimates import Estimates
-from mnpbridge.problem import error_cov, prior
+from mnpbridge.problem import default_prior, error_cov, prior
 from mnpbridge.problem.contrasts import Contrasts
 from mnpbridge.problem.specification import Specification
 
@@ -110,7 +110,7 @@ FAULTS = {
         around(Specification, "log_likelihood", unweighted), None, {"Proposition 1"},
     ),
     "the default prior off by two": (
-        lambda monkeypatch: monkeypatch.setattr(prior, "DEFAULT_SCALE", 1.25),
+        lambda monkeypatch: monkeypatch.setattr(default_prior, "_SD_EACH", 1.25 / 2**0.5),
         None, {"Theorem 1", *FITS},
     ),
     "a given prior off by two": (
