@@ -54,6 +54,10 @@ class Posterior(ABC):
         """The values of β and Ω behind the summary, the traces and the exports."""
         return Cloud(basis.draws(self.held, self._rng(0)), self._error_covs(slice(None)))
 
+    def ample_cloud(self, basis: Basis) -> Cloud | None:
+        """For a cheap function of the coefficients, if there is a better one than the summary's."""
+        return None
+
     def cloud(self, basis: Basis) -> Cloud:
         """As many values as probabilities and effects can afford."""
         count = min(self._affordable(basis), len(self.held))

@@ -47,6 +47,12 @@ class Estimates:
         return self.posterior.summary_cloud(self.spec.basis).rescaled(self.scale)
 
     @cached_property
+    def ample_cloud(self) -> Cloud:
+        """For a cheap function of the coefficients."""
+        found = self.posterior.ample_cloud(self.spec.basis)
+        return self.summary_cloud if found is None else found.rescaled(self.scale)
+
+    @cached_property
     def cloud(self) -> Cloud:
         """For probabilities and effects, which do not depend on the scale."""
         return self.posterior.cloud(self.spec.basis)

@@ -31,6 +31,11 @@ class Gaussian(Posterior):
         """Balanced draws are worth twice their number."""
         return self._balanced(basis, self._cloud_size(basis))
 
+    def ample_cloud(self, basis: Basis) -> Cloud | None:
+        """Balanced draws get a linear function's mean and SD exactly right."""
+        size = int(min(max(self.count, 4000), max(CLOUD_CELLS / len(basis.mean), 500)))
+        return self._balanced(basis, size) if self.predicts_as_gaussian else None
+
     def fine_cloud(self, basis: Basis) -> Cloud | None:
         """Unless memory allows too few more."""
         size = int(min(30_000 if self._is_cheap else 5000, CLOUD_CELLS / len(basis.mean)))
