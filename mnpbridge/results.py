@@ -1,7 +1,7 @@
 """The results of a fit: labels on top, and the work delegated."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
@@ -12,11 +12,25 @@ import pandas as pd
 
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, show, suggestion
-from mnpbridge.core.types import Seed
+from mnpbridge.core.types import Array, Seed
+from mnpbridge.data.choices import NewCases
 from mnpbridge.data.columns import plain_label
-from mnpbridge.derived import comparison, effects, individuals, prediction, wtp
-from mnpbridge.derived.effects import curves
+from mnpbridge.derived import (
+    comparison,
+    effects,
+    functions,
+    individuals,
+    markets,
+    new_alternatives,
+    prediction,
+    scores,
+    wtp,
+)
+from mnpbridge.derived.effects import curves, elasticities, shares
+from mnpbridge.derived.effects.elasticities import Elasticities
+from mnpbridge.derived.effects.shares import Shares
 from mnpbridge.display import error_covariance, plots, random_coefficients, summary, tables, traces
+from mnpbridge.inference import null_model
 from mnpbridge.inference.laplace import at_estimate
 from mnpbridge.inference.mixed.likelihood import log_likelihood
 from mnpbridge.inference.mle.posterior import MaximumLikelihood
@@ -114,6 +128,7 @@ class MNProbitResults(tables.Displayable):
         """A statsmodels Summary. Past `max_rows` rows of a kind, it shows the most telling ones."""
         rows = [("Log-Likelihood", f"{self.llf:.2f}")]
         if not self._estimates.posterior.is_bayesian:
+            rows += [("LL-Null", f"{self.llnull:.2f}"), ("Pseudo R-squ.", f"{self.prsquared:.4f}")]
             rows += [("AIC", f"{self.aic:.2f}"), ("BIC", f"{self.bic:.2f}")]
         max_rows = checks.whole_number("max_rows", max_rows)
         return summary.report(self._estimates, self.backend, rows, alpha, max_rows)
@@ -138,6 +153,17 @@ class MNProbitResults(tables.Displayable):
             cloud = estimates.summary_cloud if estimates.spec.estimates_cov else None
             return at_estimate.log_likelihood(estimates.posterior, estimates.error_cov, cloud)
         return estimates.spec.log_likelihood(estimates.mean, estimates.error_cov)
+
+    @cached_property
+    @serial_blas()
+    def llnull(self) -> float:
+        """The highest log likelihood of constants alone, with independent errors."""
+        return null_model.log_likelihood(self._estimates.spec)
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R², 1 − llf / llnull; NaN if the constants predict every choice."""
+        return 1 - self.llf / self.llnull if self.llnull < -1e-4 else np.nan
 
     @property
     def tvalues(self) -> pd.Series:
@@ -221,6 +247,9 @@ class MNProbitResults(tables.Displayable):
         `data` is laid out like the fitted data, and needs no response. An incomplete case stays
         in place as NaN, and an alternative that is not on offer has probability 0.
 
+        It may leave alternatives out. It may have new ones if all coefficients are shared and the
+        errors independent.
+
         With random coefficients they are the population's. With `individual`, the fitted persons
         get their own coefficients, and strangers the population's.
         """
@@ -228,9 +257,12 @@ class MNProbitResults(tables.Displayable):
 
     def get_prediction(self, data: Any = None, individual: bool = False) -> prediction.Prediction:
         """The probabilities of `predict`, whose `summary_frame()` adds their intervals."""
+        results = self._for_tables(data)
+        return results._prediction(results._estimates.spec.data.new_cases(data), data, individual)
+
+    def _prediction(self, cases: NewCases, data: Any, individual: bool) -> prediction.Prediction:
         checks.one_of("individual", individual, (False, True, np.False_, np.True_))
         spec, persons = self._estimates.spec, None
-        cases = spec.data.new_cases(data)
         if individual:
             self._mixed("individual=True", ValueError)
             is_own = data is None and spec.data.persons is None and spec.data.origins is None
@@ -238,9 +270,68 @@ class MNProbitResults(tables.Displayable):
         prediction.warn_if_too_diffuse(self._estimates, cases.design)
         return prediction.Prediction(self, cases, persons)
 
-    def pred_table(self) -> pd.DataFrame:
-        """The fitted cases, counted by observed class (rows) and most probable class (columns)."""
-        return prediction.confusion(self)
+    @serial_blas()
+    def _for_tables(self, *tables: Any) -> "MNProbitResults":
+        """This fit, with any new alternatives of theirs."""
+        found = new_alternatives.for_tables(self._estimates, tables)
+        if found is self._estimates:
+            return self
+        return MNProbitResults(self.model._of(found.spec), found, self.backend)
+
+    def score(
+        self, data: Any = None, *, weights: Any = None, individual: bool = False
+    ) -> scores.Score:
+        """`log_score`, `hit_rate`, `nobs` and `pointwise`, of cases that have a response.
+
+        `data` is laid out like the fitted data; for a model made from arrays it is (endog, exog).
+        Its weights are in the model's own columns, unless `weights` gives sampling weights.
+        """
+        return scores.score(*self._answered(data, weights, individual)[:2])
+
+    def pred_table(
+        self, data: Any = None, *, weights: Any = None, individual: bool = False
+    ) -> pd.DataFrame:
+        """Those cases, counted by observed class (rows) and most probable class (columns)."""
+        return scores.confusion(*self._answered(data, weights, individual))
+
+    def _answered(
+        self, data: Any, weights: Any, individual: bool
+    ) -> tuple[scores.Answered, Array, pd.Index]:
+        endog, data = scores.split(self._estimates.spec.data, data)
+        results = self._for_tables(data)
+        answered = scores.read(results._estimates.spec.data, endog, data, weights)
+        predicted = results._prediction(answered.cases, data, individual).predicted
+        return answered, predicted.to_numpy(), predicted.columns
+
+    @serial_blas()
+    def shares(self, data: Any = None, *, baseline: Any = None, weights: Any = None) -> Shares:
+        """Market shares: the weighted means of `predict(data)`, with intervals.
+
+        With `baseline`, another such table, they are the changes from its shares. The cases have
+        the model's own weights, unless `weights` names a column, or holds a value for each row.
+        """
+        tables = [data] if baseline is None else [data, baseline]
+        estimates = self._for_tables(*tables)._estimates
+        found = markets.read(estimates.spec.data, tables, weights)
+        prediction.warn_if_too_diffuse(estimates, None if data is None else found[-1].design)
+        return shares.of(estimates, *found)
+
+    @serial_blas()
+    def elasticities(self, variable: str, data: Any = None, *, weights: Any = None) -> Elasticities:
+        """Of those shares, in each alternative's value of a numeric variable: own and cross."""
+        estimates = self._for_tables(data)._estimates
+        (market,) = markets.read(estimates.spec.data, [data], weights)
+        prediction.warn_if_too_diffuse(estimates, None if data is None else market.design)
+        return elasticities.of(estimates, variable, market)
+
+    @serial_blas()
+    def derive(self, function: Callable[[pd.Series], Any], alpha: float = 0.05) -> pd.DataFrame:
+        """`mean`, `sd`, `lower` and `upper` of a function of coefficients labelled like `params`.
+
+        It returns a number, or a dict, Series or list of them. Maximum likelihood takes the delta
+        method, and the others their draws.
+        """
+        return functions.derive(self._estimates, function, alpha)
 
     @serial_blas()
     def get_margeff(
@@ -253,8 +344,9 @@ class MNProbitResults(tables.Displayable):
         """The effect of each variable of the table, through all the terms that it enters.
 
         `at` is "overall" (the average over cases), "mean" or "median" (numeric variables there,
-        factors as observed), or a mapping that fixes some variables. `method` is "dydx", "eyex"
-        (elasticities), "dyex" or "eydx". `variables` picks some.
+        factors as observed), or a mapping that fixes some variables. `method` is "dydx", "eyex",
+        "dyex" or "eydx". "eyex" is the mean of the cases' elasticities, and `elasticities` has
+        those of the shares. `variables` picks some.
         """
         prediction.warn_if_too_diffuse(self._estimates)
         return effects.marginal_effects(self._estimates, at, method, variables)
@@ -335,7 +427,10 @@ class MNProbitResults(tables.Displayable):
     def plot_coefficients(
         self, terms: Sequence[str] | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
     ) -> "Figure":
-        """A figure of the coefficients and their intervals, by class."""
+        """A figure of the coefficients and their intervals, by class.
+
+        Terms of very different sizes get panels of their own, or in `ax` a logarithmic scale.
+        """
         return plots.coefficients(self.summary_frame(alpha), alpha, terms, ax)
 
     @serial_blas()

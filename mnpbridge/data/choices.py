@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mnpbridge.core.errors import DataError, DataWarning, listing, warn
+from mnpbridge.core.errors import DataError, listing
 from mnpbridge.core.types import Array
-from mnpbridge.data import absent, columns, frames, wide_names
+from mnpbridge.data import absent, columns, frames, new_alternatives, wide_names
 from mnpbridge.data.column_stats import (
     ColumnStats,
     WithinCases,
@@ -23,6 +23,7 @@ from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.persons import Persons
 from mnpbridge.data.r_objects import from_r
+from mnpbridge.data.rows import Rows
 from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.data.wide_names import Implied
 
@@ -33,6 +34,14 @@ class NewCases(NamedTuple):
     index: pd.Index
     complete: Array
     design: Design
+
+
+class NewTable(NamedTuple):
+    """All cases of new data, complete or not, and their reader."""
+
+    rows: Rows
+    complete: Array
+    table: Table
 
 
 @dataclass(frozen=True)
@@ -53,13 +62,15 @@ class ChoiceData:
     #: For the audit, so not saved: the alternatives of wide data that the response never names.
     implied: tuple[Implied, ...] = ()
     #: Columns of the fitted table that are named like another alternative's, and are not. None
-    #: where that is unknown, as in a loaded fit whose alternatives were not stated.
+    #: where that is unknown, as in an older saved fit.
     helpers: frozenset[str] | None = None
     persons: Persons | None = None
     #: (n,) For counts: which of the user's cases each one here comes from, in ascending order.
     origins: Array | None = None
     #: (n,) The sampling weights, with a mean of one.
     sampling: Array | None = None
+    #: Whether it comes from a file, whose `predict` only warns of some names of new columns.
+    is_loaded: bool = False
 
     @property
     def counts(self) -> Array:
@@ -122,24 +133,28 @@ class ChoiceData:
 
     def encode(self, table: Table) -> Design:
         """The design of complete cases, with the levels and transforms of the fitted ones."""
-        return self._checked_encoder.encode(table)
+        return self.checked_encoder.encode(table)
 
     def new_cases(self, data: Any) -> NewCases:
         """Read a table laid out like the fitted one; None stands for that one itself."""
         if data is None:
             design = self.design if self.origins is None else self.design.take(self.distinct)
             return NewCases(self.table.index[self.distinct], np.ones(len(design), bool), design)
-        frame = self._frame(data)
+        return self.encoded(self.read(data))
+
+    def read(self, data: Any) -> NewTable:
+        """The variables of a table that is laid out like the fitted one."""
+        frame, lacking = self.frame(data), self.layout.lacking_by_name()
         if self.layout.kind == "wide":
-            self._check_new_alternatives(frame)
-        rows = self.layout.arrange(frame, self.classes)
+            new_alternatives.check_wide(self, frame)
+        rows = self._rows(frame)
         covariates: dict[str, Column] = {}
         attributes: dict[str, Column] = {}
         for name, variable in self.variables.items():
             found, is_attribute = rows.read(name, name in self.table.attributes)
             column = variable.conform(found, name)
             if is_attribute:
-                column = absent.filled(column, rows.lacking.get(name, {}), len(self.classes))
+                column = absent.filled(column, lacking.get(name, {}), len(self.classes))
             if variable.kind != "factor":
                 columns.require_finite(column, name)
             (attributes if is_attribute else covariates)[name] = column
@@ -147,10 +162,23 @@ class ChoiceData:
         complete = table.available.sum(axis=1) > 0
         for gap in (table.gaps() | rows.gaps).values():
             complete &= ~gap
+        return NewTable(rows, complete, table)
+
+    def encoded(self, new: NewTable) -> NewCases:
+        """With the design of its complete cases."""
+        rows, complete, table = new
         if not complete.any():
             return NewCases(rows.index, complete, self.design.take(slice(0)))
         kept = table if complete.all() else table.take(np.flatnonzero(complete))
         return NewCases(rows.index, complete, self.encode(kept))
+
+    def _rows(self, frame: pd.DataFrame) -> Rows:
+        gone = new_alternatives.removed(self, frame) if self.layout.kind == "wide" else []
+        stems = [*self.table.attributes, self.layout.available or ""]
+        lacking = (*self.layout.lacking, *((stem, j, 0.0) for stem in stems for j in gone))
+        rows = replace(self.layout, lacking=lacking).arrange(frame, self.classes)
+        rows.available[:, gone] = False
+        return rows
 
     def persons_of(self, data: Any) -> Array:
         """The code of the person of each of `new_cases(data)`; −1 if unknown or missing."""
@@ -158,9 +186,10 @@ class ChoiceData:
             raise DataError("The model knows no persons. Make it with panel=.")
         if data is None:
             return self.persons.codes[self.distinct]
-        return self.persons.find(self.layout.arrange(self._frame(data), self.classes))
+        return self.persons.find(self._rows(self.frame(data)))
 
-    def _frame(self, data: Any) -> pd.DataFrame:
+    def frame(self, data: Any) -> pd.DataFrame:
+        """New data of any library."""
         data = from_r(data)
         return self._matrix_frame(data) if self.layout.kind == "arrays" else frames.as_frame(data)
 
@@ -168,32 +197,14 @@ class ChoiceData:
         """Those that the column names of wide data tell of, besides the fitted ones."""
         layout, taken = self.layout, [self.response, *self.variables, *self.layout.panel]
         return wide_names.implied_alternatives(
-            frame, self.table.attributes, self.classes, layout.sep, layout.available, taken
+            frame,
+            self.table.attributes,
+            self.classes,
+            layout.sep,
+            layout.available,
+            taken,
+            has_gaps=True,
         )
-
-    def _check_new_alternatives(self, frame: pd.DataFrame) -> None:
-        for new in self.other_alternatives(frame):
-            if self.helpers is not None and self.helpers.issuperset(new.columns):
-                continue
-            fault = (
-                f"{new.describe()}, which is not among the fitted ones ({listing(self.classes)})."
-            )
-            remedy = (
-                "Fit the model with it, or drop or rename the column if it is no alternative's."
-            )
-            if new.is_complete and not self._may_have_been_helpers(new):
-                raise DataError(f"{fault} {remedy}")
-            warn(f"{fault} The predictions leave it out. {remedy}", DataWarning)
-
-    def _may_have_been_helpers(self, new: Implied) -> bool:
-        """Saved fits can have ignored any name in their own table but the form `price.tram`."""
-        if self.helpers is not None:
-            return False
-        sep, text = self.layout.sep, str(new.label)
-        text = text if isinstance(new.label, str) else text.removesuffix(".0")
-        is_plain = sep not in text and (isinstance(new.label, str) or text.isdigit())
-        plain = {stem + sep + text for stem in self.table.attributes}
-        return not (is_plain and plain.issuperset(new.columns))
 
     def _matrix_frame(self, exog: Any) -> pd.DataFrame:
         names = list(self.variables)
@@ -224,7 +235,7 @@ class ChoiceData:
         return frame.set_axis(names, axis=1)
 
     @cached_property
-    def _checked_encoder(self) -> Encoder:
+    def checked_encoder(self) -> Encoder:
         """The encoder, once it is seen to give the fitted terms, and to give them row by row."""
         encoder = self.encoder
         if not encoder.has_learnt:

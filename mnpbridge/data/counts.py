@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from mnpbridge.core.errors import DataError, listing
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns, response, syntax, wide_hints, wide_names
+from mnpbridge.data import columns, frames, response, syntax, wide_hints, wide_names
 from mnpbridge.data.columns import Label, column_of
 
 _CBIND = re.compile(r"cbind\s*\((.*)\)", re.DOTALL)
@@ -40,6 +41,18 @@ def of_cbind(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> tuple[
         found.append(columns.counts_of(series, name or code))
     _require_distinct(classes, text)
     return classes, np.column_stack(found)
+
+
+def matrix(endog: Any) -> pd.DataFrame:
+    """An `endog` of counts. Without names, the classes are 0, 1, …"""
+    if isinstance(endog, pd.DataFrame):
+        return endog
+    if hasattr(endog, "keys") or hasattr(endog, "columns"):
+        return frames.as_frame(endog)
+    with suppress(ValueError):
+        if np.ndim(endog) == 2:
+            return pd.DataFrame(endog)
+    raise DataError("With response='count', endog must be a matrix with a column for each class.")
 
 
 def of_matrix(frame: pd.DataFrame) -> tuple[list[Label], Array]:

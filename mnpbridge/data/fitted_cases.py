@@ -51,6 +51,9 @@ def complete(draft: Draft, encoder: Encoder, formula: str | None, options: Optio
     kept, repeats, sampling, dropped = _complete_cases(draft, options)
     lacking = ((x, j, value) for x, own in draft.rows.lacking.items() for j, value in own.items())
     table, layout = draft.table.take(kept), replace(draft.rows.layout, lacking=tuple(lacking))
+    layout = replace(
+        layout, weights=(weights.source(options.freq_weights), weights.source(options.weights))
+    )
     classes = tuple(columns.plain_label(label) for label in draft.rows.classes)
     outcome, origins = draft.outcome[kept], None
     if layout.response == "count":

@@ -7,6 +7,8 @@ from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from mnpbridge.core.errors import DataError, DataWarning, listing, show, suggestion, warn
 from mnpbridge.data import syntax, terms
 from mnpbridge.data.columns import Label
@@ -68,6 +70,20 @@ def read_context(
                 raise DataError(why)
         terms.require_known(text, names, context)
     return context
+
+
+def plain_values(text: str, names: Collection[str], scope: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's objects in a response, as far as they never keep a model from being pickled."""
+    kinds = str, int, float, np.generic, ModuleType
+
+    def is_plain(value: object) -> bool:
+        return (
+            all(map(is_plain, value))
+            if isinstance(value, list | tuple)
+            else isinstance(value, kinds)
+        )
+
+    return {name: x for name, x in syntax.referenced([text], names, scope).items() if is_plain(x)}
 
 
 def exempt(texts: tuple[str, ...], context: Mapping[str, Any]) -> set[str]:

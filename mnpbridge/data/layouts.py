@@ -26,6 +26,8 @@ class Layout:
     panel: tuple[str, ...] = ()
     #: The name by which a formula knows the alternative, if it has one.
     alt_variable: str = ""
+    #: The columns of `freq_weights` and `weights`; "" for an array, and None for no weights.
+    weights: tuple[str | None, str | None] = (None, None)
     #: What was observed: "choice" or "count".
     response: str = "choice"
     #: Each value of a wide response with its alternative, if the user has stated them.

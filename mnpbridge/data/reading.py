@@ -1,11 +1,9 @@
 """From what a constructor is given to ChoiceData."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mnpbridge.core.errors import DataError, DataWarning, listing, warn
@@ -40,7 +38,7 @@ def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
         raise DataError(f"exog holds text, not numbers. {hint}")
     is_counts, labelled = options.response == "count", endog
     if is_counts:
-        matrix = _count_matrix(endog)
+        matrix = counts.matrix(endog)
         labelled = pd.Series(0, matrix.index) if isinstance(endog, pd.DataFrame) else matrix.index
     series = aligned(labelled, frame, "endog", by_position=not hasattr(exog, "index"))
     if isinstance(labelled, pd.Series) and (
@@ -88,6 +86,7 @@ def from_formula(
     table, booleans = _read_variables(
         rows, {each: roles[each] for each in order}, exempt, options.absent
     )
+    context = formula_names.plain_values(formula.response, known, scope) | context
     draft = Draft(rows, found.response, found.outcome, table)
     done = complete(draft, Encoder(parts, tuple(booleans), context), text, options)
     if layout.kind != "wide":
@@ -123,15 +122,3 @@ def _read_variables(
         else:
             covariates[name] = found.values
     return rows.table(covariates, attributes).copy(), booleans
-
-
-def _count_matrix(endog: Any) -> pd.DataFrame:
-    """Without names, the classes are 0, 1, …"""
-    if isinstance(endog, pd.DataFrame):
-        return endog
-    if hasattr(endog, "keys") or hasattr(endog, "columns"):
-        return frames.as_frame(endog)
-    with suppress(ValueError):
-        if np.ndim(endog) == 2:
-            return pd.DataFrame(endog)
-    raise DataError("With response='count', endog must be a matrix with a column for each class.")

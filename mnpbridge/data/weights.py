@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, listing, show
 from mnpbridge.core.types import Array
 from mnpbridge.data import columns
@@ -37,6 +38,33 @@ def sampling(rows: Rows, given: Any) -> tuple[str, Array | None]:
             f"positive. Remove the cases that stand for nobody{line}."
         )
     return name, rows.per_case(values, name)
+
+
+def source(option: Any) -> str | None:
+    """As `Layout.weights` has it."""
+    return option if option is None or isinstance(option, str) else ""
+
+
+def stated(rows: Rows | None, count: int, given: Any) -> Array:
+    """The argument `weights` of an average over `count` fitted cases, or over those of `rows`."""
+    name, found = "weights", np.full(count, given, float) if checks.is_number(given) else None
+    if found is None and rows is None and isinstance(given, str):
+        raise DataError(f"weights={given!r} names a column, so pass the data that have it.")
+    if found is None:
+        frame = pd.DataFrame(index=range(count)) if rows is None else rows.frame
+        series = (
+            aligned(given, frame, name, by_position=True)
+            if rows is None
+            else _column(rows, given, name)[1]
+        )
+        found = columns.clean(series, name).values
+        if isinstance(found, pd.Categorical):
+            raise DataError(f"weights must hold numbers, not {listing(found.categories, 1)}.")
+        found = found if rows is None else rows.per_case(found, name)
+    columns.require_finite(found, name)
+    if (found < 0).any() or not (found > 0).any():
+        raise DataError("weights must not be negative, and some must be positive.")
+    return found
 
 
 def normalised(values: Array, counts: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import pandas as pd
@@ -58,20 +59,23 @@ def implied_alternatives(
     available: str | None,
     taken: Collection[str],
     declared: Sequence[Label] = (),
+    has_gaps: bool = False,
 ) -> list[Implied]:
     """Alternatives besides `classes` with a column, not `taken`, for an attribute or `available`.
 
-    Labels that are `declared` count even where their columns could be read in another way.
+    Labels that are `declared` count even where their columns could be read in another way. With
+    `has_gaps`, so do stems that some classes have no column for.
     """
     names = set(frame.columns)
     every = [*attributes, available] if available else attributes
     own = {stem: columns_of(stem, names, classes, sep) for stem in every}
-    own = {stem: found for stem, found in own.items() if found and all(found)}
+    own = {stem: found for stem, found in own.items() if any(found) and (has_gaps or all(found))}
     free = names.difference(taken, *own.values())
     unchosen = [label for label in declared if label not in classes]
     by_label: dict[Label, dict[str, str]] = {}
     for stem, found in own.items():
-        others = _other_labels(stem, found, free, classes, sep)
+        having, found = list(compress(classes, found)), list(filter(None, found))
+        others = _other_labels(stem, found, free, having, sep)
         spelt = zip(unchosen, columns_of(stem, free, unchosen, sep), strict=True)
         others |= {label: name for label, name in spelt if name}
         for label, name in others.items():

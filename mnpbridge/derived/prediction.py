@@ -72,18 +72,6 @@ class Prediction:
         return values
 
 
-def confusion(results: "MNProbitResults") -> pd.DataFrame:
-    """Counts of the fitted cases by their observed and their most probable class."""
-    data, count = results._estimates.spec.data, len(results._estimates.spec.data.classes)
-    predicted = Prediction(results, data.new_cases(None)).predicted
-    likeliest = predicted.to_numpy().argmax(axis=1)
-    cells = count * data.choice + (likeliest if data.origins is None else likeliest[data.origins])
-    table = np.bincount(cells, data.weights, count**2).reshape(count, count)
-    table = table.astype(int) if data.sampling is None else table
-    labels = data.class_index
-    return pd.DataFrame(table, labels.rename("observed"), labels.rename("predicted"))
-
-
 def warn_if_too_diffuse(estimates: Estimates, design: Design | None = None) -> None:
     """It concerns averages over the fitted cases, and a `design` that holds any of them."""
     is_skewed = estimates.posterior.misjudges_own_cases(_NOTICEABLE_SHARE * (design is None))

@@ -4,7 +4,7 @@ A term may be any function, so these are finite differences. No one step suits l
 and x² at a million, so each case shrinks its own until two steps agree.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +69,20 @@ def term_slopes(data: ChoiceData, table: Table, variable: Variable) -> TermSlope
     for part, (moving, slopes) in zip(parts, found, strict=True):
         values[part, :, np.searchsorted(columns, moving)] = slopes
     return TermSlopes(values, columns, widths, table.available)
+
+
+def finite(
+    data: ChoiceData, table: Table, variable: Variable, relative: bool
+) -> tuple[TermSlopes, Array]:
+    """How the terms move with a variable, and for which of its effects they do so infinitely."""
+    slopes = term_slopes(data, table, variable)
+    values = slopes.values
+    if relative:
+        inputs = np.nan_to_num(table.column(variable.name)).reshape(len(values), -1, 1)
+        values = np.where(inputs == 0, 0.0, values) * inputs
+    if (is_steep := np.isinf(values)).any():
+        values = np.where(is_steep, 0.0, values)
+    return replace(slopes, values=values), is_steep.max(axis=(0, 2), initial=False)
 
 
 class _Rung(NamedTuple):

@@ -65,7 +65,8 @@ def load(path: str | os.PathLike[str], scope: Mapping[str, Any]) -> tuple[Estima
     saved = archive.read(path)
     try:
         saved = migrated(saved)
-        spec = unpack_spec(saved, unpack_data(saved["data"], scope))
+        data = dataclasses.replace(unpack_data(saved["data"], scope), is_loaded=True)
+        spec = unpack_spec(saved, data)
         return unpack_fit(saved, spec), saved["backend"]
     except (KeyError, TypeError, ValueError) as error:
         raise archive.damaged(path, repr(error)) from None
@@ -218,8 +219,7 @@ def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:
         "origins": data.origins,
         "sampling": data.sampling,
         "dropped": data.dropped,
-        # Only stated alternatives can leave out a column that is named like a new one's.
-        "helpers": sorted(data.helpers or ()) if data.layout.codes else None,
+        "helpers": None if data.helpers is None else sorted(data.helpers),
     }  # fmt: skip
 
 

@@ -43,7 +43,7 @@ def test_new_cases_have_only_the_fitted_absences():
     assert results.predict(new).isna().all(axis=None)
     lacking, given = (results.predict(new.assign(time=[1, x, 1])) for x in (np.nan, 5.0))
     assert given.loc[1, "car"] < 0.5 * lacking.loc[1, "car"]
-    wide = from_wide("mode ~ time", WIDE.drop(columns="time.car"), absent=0).fit("mle")
+    wide = from_wide("mode ~ price + time", WIDE.drop(columns="time.car"), absent=0).fit("mle")
     with pytest.raises(mnp.DataError, match="no column 'time.bus'"):
         wide.predict(WIDE.drop(columns="time.bus"))
 

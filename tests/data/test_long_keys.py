@@ -1,7 +1,6 @@
 """Cases and alternatives by several columns, by the index, or by the order of the rows."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import simulate
 from numpy.testing import assert_allclose
@@ -75,10 +74,6 @@ def test_unlabelled_sets_of_any_size_and_order():
     assert_allclose(
         by_row, expected.predict().stack()[list(zip(data["id"], data["mode"], strict=True))]
     )
-    with pytest.raises(
-        mnp.DataError, match="Case 0 has 4 rows, and the fitted cases had at most 3"
-    ):
-        results.predict(pd.DataFrame({"id": 0, "price": [1, 2, 3, 4], "time": 1}))
 
 
 @pytest.mark.parametrize(

@@ -57,11 +57,13 @@ def test_an_unchosen_alternative_stays_whatever_the_names(labels, pattern, sep, 
 
 
 @pytest.mark.parametrize(("labels", "pattern", "sep"), STYLES, ids=str)
-def test_predict_refuses_a_new_alternative(labels, pattern, sep):
+def test_predict_finds_a_new_alternative(labels, pattern, sep):
     data = table(labels, pattern)
-    results = model(data.drop(columns=data.columns[0]), sep=sep).fit("mle")
+    fitted = data.drop(columns=data.columns[0])
+    found = model(fitted, sep=sep).fit("mle").predict(data.head(1))
+    assert list(found.columns) == [*sorted(labels[1:]), labels[0]]
     with pytest.raises(mnp.DataError, match=f"'{data.columns[0]}' .* alternative {labels[0]!r}"):
-        results.predict(data.head(1))
+        model(fitted, "y ~ price", sep).fit("mle").predict(data.head(1))
 
 
 CHOSEN = table().filter(regex="car|train|y")
@@ -148,7 +150,7 @@ def test_the_fitted_table_is_never_taken_for_a_new_alternative():
 
 
 def test_a_column_that_was_blank_is_new_once_it_is_filled():
-    results = model(CHOSEN.assign(price_tram=np.nan)).fit("mle")
+    results = model(CHOSEN.assign(price_tram=np.nan), "y ~ price").fit("mle")
     with pytest.raises(mnp.DataError, match="'price_tram' describes an alternative"):
         results.predict(CHOSEN.assign(price_tram=1.0))
 
@@ -165,7 +167,7 @@ def test_a_loaded_fit_predicts_beside_columns_that_its_table_may_have_had(
     labels, pattern, sep, tmp_path
 ):
     data = table(labels, pattern)
-    results = model(data.drop(columns=data.columns[0]), sep=sep).fit("mle")
+    results = model(data.drop(columns=data.columns[0]), "y ~ price", sep).fit("mle")
     results.save(tmp_path / "fit.mnp")
     with pytest.warns(mnp.DataWarning, match=f"'{data.columns[0]}' .* predictions leave it out"):
         assert_allclose(mnp.load(tmp_path / "fit.mnp").predict(data), results.predict())
@@ -174,6 +176,6 @@ def test_a_loaded_fit_predicts_beside_columns_that_its_table_may_have_had(
 @pytest.mark.parametrize("labels", [MODES, [1, 2, 3]])
 def test_a_loaded_fit_refuses_a_new_alternative_of_the_plain_form(labels, tmp_path):
     data = table(labels)
-    model(data.drop(columns=data.columns[0])).fit("mle").save(tmp_path / "fit.mnp")
+    model(data.drop(columns=data.columns[0]), "y ~ price").fit("mle").save(tmp_path / "fit.mnp")
     with pytest.raises(mnp.DataError, match=f"'{data.columns[0]}' describes an alternative"):
         mnp.load(tmp_path / "fit.mnp").predict(data)

@@ -36,3 +36,18 @@ def test_the_effect_curve_is_the_average_prediction():
     expected = results.predict(data.assign(z=line.get_xdata()[3]))["car"].mean()
     assert line.get_ydata()[3] == pytest.approx(expected, abs=0.003)
     pyplot.close("all")
+
+
+def test_constants_do_not_dwarf_the_slopes():
+    results = quick_fit("y ~ x + I(1000 * z)")
+    panels = results.plot_coefficients().axes
+    assert [[label.get_text() for label in ax.get_yticklabels()] for ax in panels] == [
+        ["Intercept", "x"],
+        ["I(1000 * z)"],
+    ]
+    ends = results.conf_int().loc["car", "I(1000 * z)"]
+    assert ends["upper"] - ends["lower"] > 0.3 * np.ptp(panels[1].get_xlim())
+    _, ax = pyplot.subplots()
+    results.plot_coefficients(ax=ax)
+    assert ax.get_xscale() == "symlog"
+    pyplot.close("all")

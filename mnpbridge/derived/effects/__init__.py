@@ -1,7 +1,7 @@
 """Marginal effects: how the choice probabilities move with each variable."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -19,7 +19,6 @@ from mnpbridge.derived.effects import summands
 from mnpbridge.derived.effects.averages import Averager, Quantity
 from mnpbridge.derived.effects.many_classes import averager_for
 from mnpbridge.derived.table_variables import At, Variable
-from mnpbridge.derived.term_slopes import TermSlopes
 from mnpbridge.display import tables
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.posteriors.parameter_cloud import Cloud
@@ -100,6 +99,11 @@ def marginal_effects(
         effects[name] = _discrete(averager, data, table, known[name], reference)
     averager.warn_if_rough("the effects")
     notes = [f"{method}: {METHODS[method]}."]
+    if method == "eyex":
+        notes.append(
+            "These are the means of the cases' own elasticities, in which an unlikely choice "
+            "counts as much as a likely one. For those of the market shares, use elasticities()."
+        )
     if data.coefficients.random:
         notes.append("The probabilities are the population's, over all values of the tastes.")
     if averager.has_sampled:
@@ -127,7 +131,7 @@ def _derivatives(
     if data.coefficients.random:
         plain, kind = [], summands.MixedDerivatives
     others = [each for each in variables if each not in plain]
-    moves = [_move(data, table, each, relative) for each in others]
+    moves = [term_slopes.finite(data, table, each, relative) for each in others]
     columns = np.array([each.column for each in plain], int)
 
     def summand(rows: Array | slice) -> summands.Derivatives:
@@ -159,20 +163,6 @@ def _derivatives(
         )
     parts = np.split(values, ends[:-1], axis=2)
     return {each.name: part for each, part in zip(plain + others, parts, strict=True)}
-
-
-def _move(
-    data: ChoiceData, table: Table, variable: Variable, relative: bool
-) -> tuple[TermSlopes, Array]:
-    """How the terms move with a variable, and for which of its effects they do so infinitely."""
-    slopes = term_slopes.term_slopes(data, table, variable)
-    values = slopes.values
-    if relative:
-        inputs = np.nan_to_num(table.column(variable.name)).reshape(len(values), -1, 1)
-        values = np.where(inputs == 0, 0.0, values) * inputs
-    if (is_steep := np.isinf(values)).any():
-        values = np.where(is_steep, 0.0, values)
-    return replace(slopes, values=values), is_steep.max(axis=(0, 2), initial=False)
 
 
 def _discrete(

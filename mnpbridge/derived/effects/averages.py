@@ -29,6 +29,8 @@ _WARN_AT = 2.5
 # The sample grows to what this time allows, and at least to _MOST_CASES.
 _MOST_SECONDS, _MOST_CASES = 30.0, 2000
 _MOST_GRADIENT_CELLS = 3e7
+# For what is asked for by the dozen: a multiple of the tolerances, and a case's time for its draws.
+_QUICK_SLACK, _QUICK_SECONDS, _FEWEST_DRAWS = 4.0, 9e-4, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +59,32 @@ class Sample(NamedTuple):
 
 
 class Averager:
-    """`shares`, (n, L), weighs the cases for each class. Up to `few` cases are simply all run."""
+    """`shares`, (n, L), weighs the cases for each class. Up to `few` cases are simply all run.
+
+    With `is_quick`, the errors may be larger, and a costly remainder is found for only some draws.
+    """
 
     sampling_note = (
         "The effects use all cases; what is not linear in the parameters uses a sample of them."
     )
 
     def __init__(
-        self, estimates: Estimates, weights: Array, shares: Array, of_log: bool, few: float
+        self,
+        estimates: Estimates,
+        weights: Array,
+        shares: Array,
+        of_log: bool,
+        few: float,
+        is_quick: bool = False,
     ) -> None:
         self.cloud, self.layout = estimates.cloud, estimates.spec.data.coefficients
         self.shares, self.of_log, self.few = shares, of_log, few
+        self.slack, self.draws = _QUICK_SLACK if is_quick else 1.0, len(self.cloud)
+        if is_quick and not self.cloud.step:
+            affordable = _QUICK_SECONDS / probabilities.seconds_each(self.layout, self.cloud)
+            stride = max(int(self.draws / max(affordable, _FEWEST_DRAWS)), 1)
+            self.cloud = self.cloud.take(np.argsort(np.arange(self.draws) % stride, kind="stable"))
+            self.draws = -(-self.draws // stride)
         self.expansion = Expansion(self.cloud, self.layout)
         # How many of the fitted cases each of these stands for.
         self.counts = weights * (estimates.spec.data.weights.sum() / weights.sum())
@@ -89,12 +106,13 @@ class Averager:
             values = values - surveys[less].values
         if self.cloud.step or self._is_direct(quantity):
             return values
-        return self._completed(values, surveys)
+        found = self._completed(values[: self.draws], surveys)
+        return found if self.draws == len(values) else _calibrated(found, values)
 
     def warn_if_rough(self, what: str) -> None:
         """Warn if any average so far has missed the tolerances by much."""
         simulation_noise.warn_of_noise(what, self._noise)
-        if self._error > _WARN_AT:
+        if self._error > max(_WARN_AT, self.slack):
             warn(
                 f"The SDs and intervals of {what} rest on a sample of the cases, and even the "
                 f"largest leaves errors of about {2 * self._error * _TOLERANCES[1]:.0%} of an SD. "
@@ -179,10 +197,10 @@ class Averager:
             if noise > simulation_noise.QUIET and can_refine:
                 most, efforts = most / 8, efforts[1:]
                 continue
-            if (errors := float(by_class.max())) <= 1 or size >= most:
+            if (errors := float(by_class.max())) <= self.slack or size >= most:
                 break
             # Finer strata make the error fall faster than the root of the size.
-            size = min(size * np.clip(1.2 * errors**1.5, 2, 8), most)
+            size = min(size * np.clip(1.2 * (errors / self.slack) ** 1.5, 2, 8), most)
             needs = np.maximum(needs * by_class / (needs * by_class).max(), 0.1)
         self.has_sampled |= bool((sample.groups >= 0).any())
         self._error, self._noise = max(self._error, errors), max(self._noise, noise)
@@ -261,6 +279,15 @@ class Averager:
                 inverse = np.maximum(size.T @ loads, 1e-100) ** -2
                 squares += np.square(size) * (np.square(loads) @ inverse.T)
         return squares
+
+
+def _calibrated(values: Array, linear: Array) -> Array:
+    """Those of the first draws, less the errors in mean and SD that their linear part shows."""
+    own, mean = linear[: len(values)], values.mean(axis=0)
+    ratio = (linear.std(axis=0) + 1e-300) / (own.std(axis=0) + 1e-300)
+    return (
+        mean + linear.mean(axis=0) - own.mean(axis=0) + (values - mean) * np.clip(ratio, 0.8, 1.25)
+    )
 
 
 def _exposure(logs: Array, reach: Array) -> Array:

@@ -27,11 +27,18 @@ _TASK_CELLS = 2**19
 
 
 def averager_for(
-    estimates: Estimates, weights: Array, shares: Array, of_log: bool, few: float
+    estimates: Estimates,
+    weights: Array,
+    shares: Array,
+    of_log: bool,
+    few: float,
+    is_quick: bool = False,
 ) -> Averager:
     """Of the class that suits the model."""
     is_many = probabilities.has_many_classes(estimates) and shares.shape[1] >= _FEWEST_CLASSES
-    return (SampledAverager if is_many else Averager)(estimates, weights, shares, of_log, few)
+    if is_many:
+        return SampledAverager(estimates, weights, shares, of_log, few)
+    return Averager(estimates, weights, shares, of_log, few, is_quick)
 
 
 class SampledAverager(Averager):

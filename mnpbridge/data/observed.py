@@ -1,0 +1,131 @@
+"""What the cases of new data chose, and how much each weighs."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnpbridge.core.errors import DataError, DataWarning, listing, warn
+from mnpbridge.core.types import Array
+from mnpbridge.data import alternatives, columns, counts, long_response, response, syntax, weights
+from mnpbridge.data.aligned import aligned
+from mnpbridge.data.choices import ChoiceData, NewTable
+from mnpbridge.data.long_rows import LongRows
+from mnpbridge.data.r_objects import from_r
+from mnpbridge.data.table import positions_among
+
+
+def fitted(data: ChoiceData) -> Array:
+    """(n, L): how often each of the user's fitted cases chose each class."""
+    cases = np.arange(len(data.choice)) if data.origins is None else data.origins
+    found = np.zeros((cases[-1] + 1, len(data.classes)))
+    found[cases, data.choice] = data.counts
+    return found
+
+
+def choices(data: ChoiceData, new: NewTable, endog: Any = None) -> Array:
+    """Likewise for new cases, without any weights, and with NaN where the response is missing."""
+    outcome, table = _outcome(data, new, from_r(endog)), new.table
+    if isinstance(outcome, pd.Categorical):
+        chosen = positions_among(outcome, data.classes, data.response)
+        found = np.where(
+            chosen[:, None] < 0, np.nan, chosen[:, None] == np.arange(len(data.classes))
+        )
+    else:
+        is_blank = (np.isnan(outcome) & table.described).any(axis=1)
+        found, known = (
+            np.nan_to_num(outcome.astype(float)),
+            np.flatnonzero(~is_blank & new.complete),
+        )
+        if data.layout.response == "choice":
+            chosen = long_response.choice_from_flags(found[known], table.take(known), data.response)
+            found[known, chosen] = 1.0
+        found[is_blank] = np.nan
+    case, chosen = np.nonzero((found > 0) & new.complete[:, None])
+    response.require_available(chosen, table.available[case], table.index[case], data.classes)
+    return found
+
+
+def own_weights(data: ChoiceData, new: NewTable) -> tuple[Array, Array | None, list[str]]:
+    """From the fitted columns: frequencies and sampling weights; and the options not found."""
+    rows, (frequency, sampling) = new.rows, data.layout.weights
+    if data.layout.response == "choice" and frequency is None and (data.counts != 1).any():
+        frequency = ""  # Older saved fits do not say.
+    given = {"freq_weights": frequency, "weights": sampling}
+    there = {option: name for option, name in given.items() if name and name in rows.frame.columns}
+    lost = [option for option, name in given.items() if name is not None and option not in there]
+    repeats = weights.frequencies(rows, there.get("freq_weights"))[1]
+    return repeats, weights.sampling(rows, there.get("weights"))[1], lost
+
+
+def market_sizes(data: ChoiceData, new: NewTable) -> Array:
+    """(n,) The fitted cases keep what the new table does not say; a scenario changes no count."""
+    repeats, sampling, lost = own_weights(data, new)
+    found, index = repeats * (1.0 if sampling is None else sampling), new.table.index
+    is_counts = data.layout.response == "count"
+    if not (lost or is_counts) or len(index) == 1:
+        return found
+    known = data.table.index[data.distinct]
+    sizes = data.weights if data.origins is None else np.bincount(data.origins, data.weights)
+    if index.equals(known):
+        return sizes
+    if known.is_unique and index.nlevels == known.nlevels and known.isin(index).all():
+        at = known.get_indexer(index)
+        if (at[new.complete] >= 0).all():
+            return np.where(at < 0, 0.0, sizes[at])
+    if is_counts:
+        try:
+            found = found * choices(data, new).sum(axis=1)
+        except DataError:
+            lost = [*lost, "counts"]
+    warn_of_lost_weights(lost)
+    return found
+
+
+def warn_of_lost_weights(lost: list[str]) -> None:
+    """If there are any."""
+    if lost:
+        warn(
+            f"The model has {listing(lost)}, and these data do not, so their cases go without. "
+            "Pass weights=, which may be 1.",
+            DataWarning,
+        )
+
+
+def _outcome(data: ChoiceData, new: NewTable, endog: Any) -> Any:
+    """Labels (n,), or numbers (n, L)."""
+    layout, rows, frame, scope = data.layout, new.rows, new.rows.frame, data.encoder.context
+    is_counts = layout.response == "count"
+    if data.formula is None:
+        if endog is None and (is_counts or data.response not in frame.columns):
+            raise DataError("A model made from arrays takes its cases as a pair: (endog, exog).")
+        if is_counts:
+            classes, values = counts.of_matrix(counts.matrix(endog))
+            aligned(values[:, 0], frame, "endog")
+            return _in_order(data, classes, values)
+        given = frame[data.response] if endog is None else endog
+        by_position = isinstance(frame.index, pd.RangeIndex)
+        return columns.labels_of(aligned(given, frame, "endog", by_position), data.response)
+    text = syntax.parse(data.formula, list(frame.columns)).response
+    name = syntax.sole_name(text)
+    if is_counts and layout.kind == "wide" and name:
+        offered = [data.classes[j] for j in np.flatnonzero(rows.available.any(axis=0))]
+        return _in_order(data, *counts.of_stem(name, frame, layout.sep, offered))
+    if is_counts and layout.kind != "long":
+        return _in_order(data, *counts.of_cbind(text, frame, scope))
+    read = response.computed if is_counts and not name else response.evaluate
+    series = read(text, frame, scope).rename(data.response)
+    if isinstance(rows, LongRows):
+        return long_response.read(series, rows)
+    if not layout.codes:
+        return columns.labels_of(series, data.response)
+    codes = dict(layout.codes)
+    codes = {label: label for label in data.classes if label not in codes.values()} | codes
+    return alternatives.decoded(series, list(data.classes), codes)
+
+
+def _in_order(data: ChoiceData, classes: list[columns.Label], values: Array) -> Array:
+    labels = pd.Categorical(columns.label_index(classes), columns.label_index(classes))
+    found = np.zeros((len(values), len(data.classes)))
+    found[:, positions_among(labels, data.classes, data.response)] = values
+    return found
