@@ -18,6 +18,7 @@ from mnpbridge.problem.error_cov import Factors
 from mnpbridge.problem.prior import Prior
 from mnpbridge.r.session import RError, RWarning
 from mnpbridge.results import MNProbitResults
+from mnpbridge.side_by_side import summary_col
 from mnpbridge.sun import SUN
 from mnpbridge.validation import ValidationReport, validate
 
@@ -43,5 +44,6 @@ __all__ = [
     "compare",
     "load",
     "orthant",
+    "summary_col",
     "validate",
 ]

@@ -233,15 +233,40 @@ def _left_out(
 
 
 def compare(fits: Mapping[Any, "MNProbitResults"]) -> pd.DataFrame:
-    """Bayesian fits of the same cases side by side, with the best predictor first.
+    """Fits of the same cases side by side, with the best predictor first.
 
     `log_bayes_factor` and `bayes_factor` are against the highest evidence, and `elpd_diff` and
     its standard error `se_diff` against the highest `elpd`. If any fit has a `panel`, all leave
     out one of its persons at a time.
+
+    Fits by maximum likelihood have `llf`, `parameters`, `aic` and `bic` instead, with `aic_diff`
+    and `bic_diff` against the lowest. They follow any Bayesian fits, in the order of `aic`.
     """
     if not (isinstance(fits, Mapping) and fits and all(hasattr(f, "loo") for f in fits.values())):
         raise DataError("compare takes a dict from names to the results of fit().")
     persons = _common_persons(fits)
+    maxima = {name: fit for name, fit in fits.items() if fit.method == "mle"}
+    others = {name: fit for name, fit in fits.items() if name not in maxima}
+    parts = [_by_prediction(others, persons)] if others else []
+    return pd.concat([*parts, *([_by_information(maxima)] if maxima else [])])
+
+
+def _by_information(fits: Mapping[Any, "MNProbitResults"]) -> pd.DataFrame:
+    rows = {
+        name: {
+            "llf": fit.llf,
+            "parameters": fit._require_mle("aic"),
+            "aic": fit.aic,
+            "bic": fit.bic,
+        }
+        for name, fit in fits.items()
+    }
+    frame = pd.DataFrame.from_dict(rows, orient="index")
+    gaps = {f"{name}_diff": frame[name] - frame[name].min() for name in ("aic", "bic")}
+    return frame.assign(**gaps).sort_values("aic")
+
+
+def _by_prediction(fits: Mapping[Any, "MNProbitResults"], persons: Persons | None) -> pd.DataFrame:
     loos = {name: fit._criteria.loo(persons) for name, fit in fits.items()}
     best = max(loos, key=lambda name: loos[name].elpd)
     highest = max(fit.log_evidence for fit in fits.values())
@@ -270,7 +295,9 @@ def _common_persons(fits: Mapping[Any, "MNProbitResults"]) -> Persons | None:
     (first, model), persons = next((name, fit.model) for name, fit in fits.items()), None
     for name, fit in fits.items():
         data, weights = fit.model._spec.data, model._spec.data.weights
-        if not fit.model.endog.equals(model.endog) or not np.array_equal(data.weights, weights):
+        if not fit.model.endog.equals(model.endog) or not np.allclose(
+            data.weights, weights, 1e-9, 0
+        ):
             raise DataError(
                 f"{name!r} ({fit.nobs:,} cases) and {first!r} ({model.nobs:,}) were not fitted "
                 "to the same responses in the same order. Drop incomplete rows before fitting, and "

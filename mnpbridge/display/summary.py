@@ -11,7 +11,7 @@ from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.draws import Draws
 from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
 
-_NAMES = {
+NAMES = {
     "exact": "exact draws",
     "pfm": "PFM-B",
     "ep": "EP",
@@ -52,7 +52,7 @@ def report(
         body, notes = body + more, notes + remarks
     left = [
         ("Dep. Variable", data.response),
-        ("Method", _NAMES[posterior.method]),
+        ("Method", NAMES[posterior.method]),
         ("Backend", backend),
         ("Prior", spec.prior_label),
         ("Errors", error_covariance.structure(estimates)),

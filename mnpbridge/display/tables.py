@@ -88,7 +88,7 @@ class TextTable(SimpleTable):
         for i, row in enumerate(self.rows):
             tags = ["th" if j == 0 or (i == 0 and self.headed) else "td" for j in range(len(row))]
             sides = ["left" if align == "l" else "right" for align in self.aligns]
-            cells = zip(tags, sides, map(_html, row), strict=True)
+            cells = zip(tags, sides, map(escape_html, row), strict=True)
             lines.append(
                 "".join(f'<{t} style="text-align:{s}">{cell}</{t}>' for t, s, cell in cells)
             )
@@ -96,7 +96,7 @@ class TextTable(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         """A tabular for the booktabs package."""
-        lines = [" & ".join(map(_latex, row)) + r" \\" for row in self.rows]
+        lines = [" & ".join(map(escape_latex, row)) + r" \\" for row in self.rows]
         if self.headed:
             lines.insert(1, r"\midrule")
         lines = [rf"\begin{{tabular}}{{{self.aligns}}}", r"\toprule", *lines, r"\bottomrule"]
@@ -105,7 +105,7 @@ class TextTable(SimpleTable):
 
     def as_csv(self, **_: Any) -> str:
         """Comma-separated values."""
-        return _csv(self.rows)
+        return in_csv(self.rows)
 
     def _repr_html_(self) -> str:
         return self.as_html()
@@ -151,22 +151,22 @@ class Report(Summary):
 
     def as_html(self) -> str:
         """HTML."""
-        notes = [f"<p>{_html(note)}</p>" for note in self.notes]
+        notes = [f"<p>{escape_html(note)}</p>" for note in self.notes]
         return "\n".join(
-            [f"<h4>{_html(self.title)}</h4>", *(t.as_html() for t in self.tables), *notes]
+            [f"<h4>{escape_html(self.title)}</h4>", *(t.as_html() for t in self.tables), *notes]
         )
 
     def as_latex(self) -> str:
         """LaTeX, for the booktabs package."""
-        title = f"\\begin{{center}}\\textbf{{{_latex(self.title)}}}\\end{{center}}"
+        title = f"\\begin{{center}}\\textbf{{{escape_latex(self.title)}}}\\end{{center}}"
         return "\n\n".join(
-            [title, *(t.as_latex_tabular() for t in self.tables), *map(_latex, self.notes)]
+            [title, *(t.as_latex_tabular() for t in self.tables), *map(escape_latex, self.notes)]
         )
 
     def as_csv(self) -> str:
         """Comma-separated values."""
         rows = [row for table in self.tables for row in table.rows]
-        return _csv([[self.title], *rows, *([note] for note in self.notes)])
+        return in_csv([[self.title], *rows, *([note] for note in self.notes)])
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -261,15 +261,17 @@ def _needed(widths: Array) -> int:
     return int(widths.sum() + 2 * (len(widths) - 1))
 
 
-def _html(text: str) -> str:
+def escape_html(text: str) -> str:
+    """So that it stays text."""
     return html.escape(text).replace("$", "<span>$</span>")  # Two would start MathJax.
 
 
-def _latex(text: str) -> str:
+def escape_latex(text: str) -> str:
+    """Likewise."""
     return "".join(_LATEX.get(char, char) for char in text)
 
 
-def _csv(rows: Sequence[Sequence[str]]) -> str:
+def in_csv(rows: Sequence[Sequence[str]]) -> str:
     """An apostrophe keeps a spreadsheet from running text as a formula."""
 
     def inert(cell: str) -> str:
