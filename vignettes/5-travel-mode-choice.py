@@ -7,9 +7,10 @@
 # (minutes).
 
 # %%
-import pandas as pd
+import textwrap
+import warnings
+
 import statsmodels.api as sm
-from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import mnpbridge as mnp
 
@@ -39,16 +40,19 @@ figure = results.plot_trace()
 # %% [markdown]
 # ## The value of time
 #
-# `wtp` gives the rise in cost that offsets one more minute of waiting. With the sign turned, that
-# is what a traveller would pay to save it; here in dollars an hour.
+# `derive` gives any function of the coefficients. A minute of waiting over a dollar of cost, times
+# 60, is what a traveller would pay to save an hour.
 
 # %%
-per_minute = results.wtp("gc").summary_frame().loc["(all)"]
-per_hour = (-60 * per_minute).rename(columns={"lower": "upper", "upper": "lower"})
-print(per_hour[["median", "lower", "upper"]].round(0))
+with warnings.catch_warnings(record=True) as caught:
+    value = results.derive(lambda b: {"$ an hour": 60 * b["(all)", "ttme"] / b["(all)", "gc"]})
+print(value[["lower", "upper"]].round(0))
+for warning in caught:
+    print(textwrap.fill(str(warning.message)))
 
 # %% [markdown]
-# The interval is skewed, as that of a ratio is: a small coefficient of cost means a high value.
+# The interval reaches far up, since a small coefficient of cost means a high value. For the same
+# reason the ratio has no mean. `results.wtp("gc")` gives the median.
 #
 # ## A change of price
 
@@ -56,39 +60,37 @@ print(per_hour[["median", "lower", "upper"]].round(0))
 figure = results.plot_effect("gc", alternative="train")
 
 # %% [markdown]
-# Suppose that train fares double. Where do its passengers go? Compare a conditional logit.
+# Suppose that train fares double. Where do its passengers go? The sample holds more train and bus
+# travellers than the corridor does, so these are the shares of the sample.
 
 # %%
 dearer = trips.assign(gc=trips["gc"] + trips["invc"] * (trips["mode"] == "train"))
-
-
-def logit_terms(data):
-    modes = pd.get_dummies(data["mode"], drop_first=True, dtype=float)
-    by_income = modes.mul(data["hinc"], axis=0).add_suffix(":hinc")
-    return pd.concat([data[["gc", "ttme"]], modes, by_income], axis=1)
-
-
-logit = ConditionalLogit(trips["choice"], logit_terms(trips), groups=trips["individual"])
-coefficients = logit.fit(method="newton", disp=0).params
-
-
-def logit_predict(data):
-    odds = (logit_terms(data) @ coefficients).transform("exp")
-    odds = odds.set_axis(pd.MultiIndex.from_frame(data[["individual", "mode"]])).unstack()
-    return odds.div(odds.sum(axis=1), axis=0)
-
-
-predictors = {"probit": results.predict, "logit": logit_predict}
-changes = pd.DataFrame({name: (f(dearer) - f(trips)).mean() for name, f in predictors.items()})
-print("Change of share, in percentage points\n" + (100 * changes).round(1).to_string())
-diverted = changes.drop("train") / -changes.loc["train"]
-print("\nWhere the train's losses go\n" + diverted.round(2).to_string())
-
-# %% [markdown]
-# The difference is plainest for one traveller. In a logit, the other modes all grow by the same
-# factor, which is the independence of irrelevant alternatives. In the probit, bus and car gain
-# more than air, since their errors are like the train's.
+change = results.shares(dearer, baseline=trips)
+print(change.summary())
 
 # %%
-growth = pd.DataFrame({name: (f(dearer) / f(trips)).iloc[0] for name, f in predictors.items()})
-print(growth.drop("train").round(3))
+figure = change.plot()
+
+# %% [markdown]
+# Elasticities say the same for small changes. A column says whose cost rises by 1%, and a row whose
+# share answers. A dearer train helps bus and car more than air, since their errors are like the
+# train's.
+
+# %%
+print(results.elasticities("gc").matrix.round(2))
+
+# %% [markdown]
+# ## Are the correlations worth having?
+#
+# Set the fit beside one with independent errors. `as_latex()` gives the same table for a paper.
+
+# %%
+independent = mnp.MNProbit.from_long("choice ~ gc + ttme | hinc", trips, "individual", "mode")
+fits = {"independent": independent.fit(seed=1), "correlated": results}
+print(mnp.summary_col(fits))
+
+# %% [markdown]
+# The constants are hundreds of times the size of the slopes, so the figure gives each its own axis.
+
+# %%
+figure = results.plot_coefficients()
