@@ -308,7 +308,8 @@ class MNProbitResults(tables.Displayable):
         """Market shares: the weighted means of `predict(data)`, with intervals.
 
         With `baseline`, another such table, they are the changes from its shares. The cases have
-        the model's own weights, unless `weights` names a column, or holds a value for each row.
+        the model's own weights, from their columns or else from the fit, unless `weights` names a
+        column or holds a value for each row.
         """
         tables = [data] if baseline is None else [data, baseline]
         estimates = self._for_tables(*tables)._estimates

@@ -58,28 +58,59 @@ def own_weights(data: ChoiceData, new: NewTable) -> tuple[Array, Array | None, l
     return repeats, weights.sampling(rows, there.get("weights"))[1], lost
 
 
-def market_sizes(data: ChoiceData, new: NewTable) -> Array:
-    """(n,) The fitted cases keep what the new table does not say; a scenario changes no count."""
+def market_sizes(data: ChoiceData, new: NewTable, has_baseline: bool) -> Array:
+    """(n,) The fitted cases keep what the new table does not say."""
     repeats, sampling, lost = own_weights(data, new)
-    found, index = repeats * (1.0 if sampling is None else sampling), new.table.index
     is_counts = data.layout.response == "count"
-    if not (lost or is_counts) or len(index) == 1:
-        return found
-    known = data.table.index[data.distinct]
-    sizes = data.weights if data.origins is None else np.bincount(data.origins, data.weights)
-    if index.equals(known):
-        return sizes
-    if known.is_unique and index.nlevels == known.nlevels and known.isin(index).all():
-        at = known.get_indexer(index)
-        if (at[new.complete] >= 0).all():
-            return np.where(at < 0, 0.0, sizes[at])
+    if len(new.complete) == 1 or not (lost or is_counts):
+        return repeats * (1.0 if sampling is None else sampling)
     if is_counts:
         try:
-            found = found * choices(data, new).sum(axis=1)
+            repeats = repeats * choices(data, new).sum(axis=1)
         except DataError:
             lost = [*lost, "counts"]
+    if (at := _among_fitted(data, new)) is not None:
+        is_known, totals = at >= 0, fitted(data).sum(axis=1)[at]
+        # Cases whose counts are all zero were not fitted.
+        if (is_known | ~new.complete | (repeats == 0)).all():
+            if "weights" in lost and data.sampling is not None:
+                sampling = data.sampling[data.distinct][at]
+            if set(lost) - {"weights"}:
+                repeats = totals * is_known
+            lost = []
+        if is_counts and not has_baseline:  # A product's buyers stay when it leaves.
+            was_offered = data.table.available[data.distinct][at]
+            is_changed = is_known & (new.table.available != was_offered).any(axis=1)
+            repeats = np.where(is_changed, totals, repeats)
     warn_of_lost_weights(lost)
-    return found
+    return repeats * (1.0 if sampling is None else sampling)
+
+
+def _among_fitted(data: ChoiceData, new: NewTable) -> Array | None:
+    """Each case's position, or −1. Labels may coincide, so some column must be unchanged too."""
+    old, table = data.table if data.origins is None else data.table.take(data.distinct), new.table
+    if table.index.equals(old.index):
+        at = np.arange(len(old.index))
+    elif old.index.is_unique and table.index.nlevels == old.index.nlevels:
+        at = old.index.get_indexer(table.index)
+    else:
+        return None
+    known = np.flatnonzero(at >= 0)
+    for name in data.variables if len(known) else ():
+        before, after = (
+            _numbers(own.column(name)).reshape(len(own.index), -1)[cases]
+            for own, cases in ((old, at[known]), (table, known))
+        )
+        for first, second in zip(before.T, after.T, strict=True):
+            both = ~np.isnan(first + second)
+            if both.any() and np.ptp(first[both]) > 0 and np.array_equal(first[both], second[both]):
+                return at
+    return None
+
+
+def _numbers(column: columns.Column) -> Array:
+    is_factor = isinstance(column, pd.Categorical)
+    return np.where(column.codes < 0, np.nan, column.codes) if is_factor else column
 
 
 def warn_of_lost_weights(lost: list[str]) -> None:

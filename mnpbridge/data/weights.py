@@ -45,18 +45,16 @@ def source(option: Any) -> str | None:
     return option if option is None or isinstance(option, str) else ""
 
 
-def stated(rows: Rows | None, count: int, given: Any) -> Array:
-    """The argument `weights` of an average over `count` fitted cases, or over those of `rows`."""
-    name, found = "weights", np.full(count, given, float) if checks.is_number(given) else None
-    if found is None and rows is None and isinstance(given, str):
+def stated(rows: Rows | None, index: pd.Index, given: Any) -> Array:
+    """The argument `weights` of an average over the cases of `rows`, or else the fitted ones."""
+    name = "weights"
+    if checks.is_number(given):
+        found = np.full(len(index), given, float)
+    elif rows is None and isinstance(given, str):
         raise DataError(f"weights={given!r} names a column, so pass the data that have it.")
-    if found is None:
-        frame = pd.DataFrame(index=range(count)) if rows is None else rows.frame
-        series = (
-            aligned(given, frame, name, by_position=True)
-            if rows is None
-            else _column(rows, given, name)[1]
-        )
+    else:
+        cases = pd.DataFrame(index=index)
+        series = aligned(given, cases, name) if rows is None else _column(rows, given, name)[1]
         found = columns.clean(series, name).values
         if isinstance(found, pd.Categorical):
             raise DataError(f"weights must hold numbers, not {listing(found.categories, 1)}.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mnpbridge.core.errors import DataError, listing
-from mnpbridge.data import new_alternatives
+from mnpbridge.data import new_alternatives, syntax
 from mnpbridge.data.collinear import intercept_and_idle
 from mnpbridge.inference.mixed.posteriors import Mixed
 from mnpbridge.posteriors.estimates import Estimates
@@ -52,6 +52,9 @@ def _lacks(spec: Specification) -> list[str]:
     if len(constants):
         found.append("a constant")
     terms = [term for j, term in enumerate(layout.case_terms) if j not in constants]
+    alt, shared = spec.data.layout.alt_variable, spec.data.encoder.parts[1] or ""
+    if any(use.name == alt and use.inside in (None, "C") for use in syntax.uses(shared)):
+        terms.append(alt)
     if terms := [*terms, *layout.specific_terms]:
         found.append(f"its own coefficient of {listing(terms)}")
     # One difference's variance cannot show that two errors are alike, unless it is the default's.

@@ -75,7 +75,7 @@ def read(data: ChoiceData, endog: Any, table: Any, stated: Any) -> Answered:
         repeats, sampling, lost = observed.own_weights(data, new)
         observed.warn_of_lost_weights(lost if stated is None else [])
     if stated is not None:
-        sampling = weights.stated(rows, len(choices), stated)
+        sampling = weights.stated(rows, cases.index, stated)
     total = choices.sum(axis=1) * repeats
     is_whole = cases.complete & ~np.isnan(total * (1 if sampling is None else sampling))
     choices, repeats = np.where(is_whole[:, None], choices, 0.0), np.nan_to_num(repeats)

@@ -113,7 +113,8 @@ def test_random_coefficients_carry_over():
         ("price | 0 + income | time", None, "lacks its own coefficient of 'income', 'time'"),
         ("price | 0", "diagonal", "lacks its error's variance\\."),
         ("price | 0", np.diag([1, 2, 1]), "lacks its error's variance and correlations"),
-        ("price + C(mode) | 0", None, "the level 'tram', which is not among the fitted"),
+        ("price + C(mode) | 0", None, "lacks its own coefficient of 'mode'"),
+        ("price:mode | 0", None, "lacks its own coefficient of 'mode'"),
     ],
 )
 def test_the_error_says_what_it_lacks(formula, error_cov, message):

@@ -114,21 +114,12 @@ def test_the_delta_method():
         (simulate.offers(200), {}, "pfm"),
         (simulate.structured(300, 3), {"error_cov": "full"}, "laplace"),
         (simulate.panel(60, 6), {"panel": "person", "random": "price"}, "mle"),
-        pytest.param(
-            simulate.panel(60, 6),
-            {"panel": "person", "random": "price"},
-            "mcmc",
-            marks=pytest.mark.long,
-        ),
-        pytest.param(
-            simulate.structured(600, 8, 1),
-            {"error_cov": mnp.Factors(1)},
-            "laplace",
-            marks=pytest.mark.long,
-        ),
+        (simulate.panel(60, 6), {"panel": "person", "random": "price"}, "mcmc"),
+        (simulate.structured(600, 8, 1), {"error_cov": mnp.Factors(1)}, "laplace"),
     ],
     ids=["pfm", "full", "random mle", "random mcmc", "factor"],
 )
+@pytest.mark.long
 def test_every_model_agrees_with_its_predictions(data, options, method):
     with ignoring(UserWarning):
         results = simulate.from_long(data, "chosen ~ price + time", **options).fit(method, seed=0)
@@ -147,8 +138,9 @@ def test_every_model_agrees_with_its_predictions(data, options, method):
                 change / level / 0.06,
             )
         ]
-    for frame, expected in pairs:
-        assert_allclose((frame["mean"] - expected) / frame["sd"], 0, atol=0.15)
+    # Predictions give an elasticity only as a ratio of means, which is not quite the ratio's mean.
+    for (frame, expected), tolerance in zip(pairs, [0.1, 0.1, 0.3], strict=True):
+        assert_allclose((frame["mean"] - expected) / frame["sd"], 0, atol=tolerance)
 
 
 def test_a_new_alternative_takes_its_share():
@@ -174,8 +166,14 @@ def test_weights_come_from_the_table_the_fit_or_the_call():
     assert_allclose(mean(by_name, CHEAPER.assign(w=CHEAPER["f"])), expected(CHEAPER, "f"))
     assert_allclose(mean(by_name, CHEAPER, weights="f"), expected(CHEAPER, "f"))
     assert_allclose(mean(by_name, None, weights=1), by_name.predict().mean())
+    assert_allclose(mean(by_array, CHEAPER[:30]), expected(CHEAPER[:30], "w"))
+    strangers = simulate.offers(300, seed=9)
+    with pytest.raises(mnp.DataError, match="index of weights differs"):
+        by_name.shares(weights=DATA.groupby("id")["w"].first()[::-1])
+    with pytest.raises(mnp.DataError, match="two tables of the same rows"):
+        by_name.shares(strangers, baseline=strangers[::-1], weights=strangers["id"].to_numpy())
     with pytest.warns(mnp.DataWarning, match="The model has 'weights', and these data do not"):
-        assert_allclose(mean(by_array, CHEAPER[:30]), by_name.predict(CHEAPER[:30]).mean())
+        assert_allclose(mean(by_array, strangers), by_name.predict(strangers).mean())
     with pytest.raises(mnp.DataError, match="must not be negative"):
         by_name.shares(DATA, weights=-DATA["w"])
 
@@ -188,6 +186,20 @@ def test_a_market_keeps_its_size_when_a_product_leaves():
     )
     expected = np.average(results.predict(fewer), 0, data.groupby("id")["sold"].sum())
     assert_allclose(results.shares(fewer).summary_frame()["mean"], expected)
+    before = results.shares().summary_frame()["mean"]
+    others = (each.assign(id=each["id"] + 1000) for each in (fewer, data))
+    change = results.shares(next(others), baseline=next(others)).summary_frame()["mean"]
+    assert_allclose(change, expected - before)
+    busier = data.assign(sold=data["sold"] * data["f"])
+    expected = np.average(results.predict(), 0, busier.groupby("id")["sold"].sum())
+    assert_allclose(results.shares(busier).summary_frame()["mean"], expected)
+
+
+def test_cases_that_leave_with_their_only_row_are_named():
+    inside = DATA[DATA["mode"] != "bus"]
+    results = simulate.from_long(inside, FORMULA, outside="bus").fit("mle")
+    with pytest.warns(mnp.DataWarning, match="have no rows in the data.*available="):
+        results.shares(inside[inside["mode"] != "car"], baseline=inside)
 
 
 def test_an_incomplete_case_leaves_both_markets():

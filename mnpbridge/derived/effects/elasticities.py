@@ -144,7 +144,12 @@ def of(estimates: Estimates, name: str, market: Market) -> Elasticities:
     meaning = (
         f"Each value is the percentage change of a share, as {name} rises by 1% in every case."
     )
-    notes = (meaning, *shares.remarks(estimates, market))
+    absent = ["Where it is absent, it is the value of absent= that rises."]
+    notes = (
+        meaning,
+        *absent * (name in data.layout.lacking_by_name()),
+        *shares.remarks(estimates, market),
+    )
     return Elasticities(
         averager.cloud.step, values[:, :, can_move], data.class_index, changed, header, notes
     )
