@@ -514,6 +514,7 @@ def test_a_step_has_no_derivative():
         assert (quick_fit("y ~ I(z > 5)").get_margeff().margeff == 0).all()
 
 
+@pytest.mark.long
 def test_effects_on_a_subsample_are_close_to_those_on_all(monkeypatch):
     results = quick_fit("y ~ x + g", data=simulate.cases(1500))
     whole = results.get_margeff().summary_frame()

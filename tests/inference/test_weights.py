@@ -147,6 +147,7 @@ def test_ep_holds_where_a_light_case_decides_a_coefficient():
 
 
 @pytest.mark.parametrize("method", ["mle", "auto"])
+@pytest.mark.long
 def test_random_coefficients_weigh_their_persons(method):
     data = simulate.panel(240, 6).assign(w=lambda x: 1 + 2 * (x["person"] % 5 == 0))
     options = {"formula": "chosen ~ price + time | 0", "panel": "person", "random": "price"}

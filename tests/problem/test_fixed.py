@@ -53,6 +53,7 @@ def test_fixing_is_the_limit_of_a_tight_prior(method, tmp_path):
 
 
 @pytest.mark.parametrize("error_cov", ["full", "diagonal"])
+@pytest.mark.long
 def test_an_estimated_covariance_is_at_the_constrained_maximum(error_cov):
     """With three classes both structures hold this Ω, on the scale tr(S⁻¹Ω) = 2."""
     long = simulate.thinned(simulate.offers(500, seed=1))

@@ -227,6 +227,7 @@ def test_ep_may_not_miss_its_promise_in_silence(monkeypatch):
     assert failed(separated) == {"EP"}
 
 
+@pytest.mark.long
 def test_the_route_of_a_large_model_is_checked_too(monkeypatch):
     def negated(found):
         return found if found.method == "exact" else replace(found, mean=-found.mean)

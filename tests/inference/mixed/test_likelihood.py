@@ -99,6 +99,7 @@ def test_loglike_against_quadrature(sd, monkeypatch):
     assert found == pytest.approx(expected, abs=0.04)
 
 
+@pytest.mark.long
 def test_a_long_panel_of_many_alternatives_against_quadrature():
     rng, nodes = np.random.default_rng(0), np.linspace(-6, 6, 241)
     x = rng.normal(size=(600, 6))

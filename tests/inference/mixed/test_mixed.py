@@ -66,6 +66,7 @@ def test_mcmc_is_within_monte_carlo_error(name):
     assert max(shift, stretch) < 3.5 / np.sqrt(results.diagnostics["ess_bulk_min"])
 
 
+@pytest.mark.long
 def test_calibration_catches_a_wrong_prior_of_the_correlations(monkeypatch):
     monkeypatch.setattr(taste_parameters, "prior_powers", lambda groups: np.full(len(groups), 16.0))
     assert calibration.p_value("mcmc, panel", 60) < 1e-4
@@ -127,6 +128,7 @@ def test_a_random_coefficient_raises_the_likelihood_as_in_pybhatlib(errors):
     assert random["llf"] > fixed["llf"] + 20
 
 
+@pytest.mark.long
 def test_with_sds_near_zero_the_fit_is_the_plain_one():
     data = simulate.panel(60, 30, sd=0.0)
     plain = simulate.from_long(data, "chosen ~ price + time").fit("ep")

@@ -51,6 +51,7 @@ def near_the_edge():
 @pytest.mark.parametrize(
     ("classes", "seed", "most"), [(3, 2, 30), (4, 0, 30), (5, 1, 60), (6, 1, 120)]
 )
+@pytest.mark.long
 def test_a_singular_maximum_is_refused_in_few_passes(passes, classes, seed, most):
     with pytest.raises(mnp.DataError, match="covariance becomes singular. Use method='mcmc'"):
         factor_model(classes, 400, 1e-4, seed).fit("mle")
