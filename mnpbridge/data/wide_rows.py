@@ -99,8 +99,8 @@ class WideRows(Rows):
         return Clean(values[by_case], kind)
 
     def _has_columns(self, stem: str) -> bool:
-        free = set(self.frame.columns) - set(self.layout.panel)
-        return any(wide_names.columns_of(stem, free, self.classes, self.layout.sep))
+        options = (x for y in self.classes for x in wide_names.options(stem, y, self.layout.sep))
+        return any(x in self.frame.columns and x not in self.layout.panel for x in options)
 
     def _columns(self, stem: str) -> list[str]:
         return wide_names.columns_of(stem, self.frame.columns, self.classes, self.layout.sep)
