@@ -72,7 +72,7 @@ class ChoiceData:
     #: Whether it comes from a file, whose `predict` only warns of some names of new columns.
     is_loaded: bool = False
 
-    @property
+    @cached_property
     def counts(self) -> Array:
         """(n,) how often each case occurs."""
         return self.weights if self.sampling is None else np.rint(self.weights / self.sampling)
@@ -100,6 +100,11 @@ class ChoiceData:
         return (
             slice(None) if self.origins is None else np.unique(self.origins, return_index=True)[1]
         )
+
+    @property
+    def distinct_table(self) -> Table:
+        """With each of the user's cases once: `table` itself, unless it holds counts."""
+        return self.table if self.origins is None else self.table.take(self.distinct)
 
     @property
     def classes(self) -> tuple[Label, ...]:
@@ -240,7 +245,7 @@ class ChoiceData:
         encoder = self.encoder
         if not encoder.has_learnt:
             encoder = replace(encoder)
-            if not encoder.relearn(self.table.take(self.distinct), self.design.take(self.distinct)):
+            if not encoder.relearn(self.distinct_table, self.design.take(self.distinct)):
                 raise DataError(
                     f"The formula {self.formula!r} no longer gives the terms that were fitted: "
                     "a function or value that it uses has changed."

@@ -208,6 +208,12 @@ def counts_of(series: pd.Series, name: str, is_weight: bool = False) -> Array:
     return values
 
 
+def as_numbers(column: Column) -> Array:
+    """A clean column's values, or a factor's codes, with NaN where it has none."""
+    is_factor = isinstance(column, pd.Categorical)
+    return np.where(column.codes < 0, np.nan, column.codes) if is_factor else column
+
+
 def is_missing(column: Column) -> Array:
     """Where a clean column has no value."""
     return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)

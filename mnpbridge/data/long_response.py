@@ -105,7 +105,7 @@ def _neither(labels: pd.Categorical, rows: LongRows, name: str) -> DataError:
     fault = f"Column {name!r} holds {show(odd)}; it must be 0/1, True/False or yes/no"
     remedies = []
     if len(levels) == 2:
-        codes = rows.grid(np.where(labels.codes < 0, np.nan, labels.codes))
+        codes = rows.grid(columns.as_numbers(labels))
         once = [x for i, x in enumerate(levels) if ((codes == i).sum(axis=1) <= 1).all()] or levels
         tests = " or ".join(f"I({syntax.quote(name)} == {show(each)})" for each in once)
         remedies.append(f"It is coded {listing(levels)}: write the response as {tests}.")

@@ -155,9 +155,7 @@ class LongRows(Rows):
 
     def varies(self, column: Column) -> Array:
         """The cases whose rows on offer hold different values."""
-        if isinstance(column, pd.Categorical):
-            column = np.where(column.codes < 0, np.nan, column.codes)
-        grid, varies = self.grid(column), np.empty(len(self.index), bool)
+        grid, varies = self.grid(columns.as_numbers(column)), np.empty(len(self.index), bool)
         for part in row_runs(grid):
             # NumPy is slow to reduce many short rows.
             some = np.where(self.available[part], grid[part], np.nan).T.copy()

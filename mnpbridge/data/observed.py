@@ -79,7 +79,7 @@ def market_sizes(data: ChoiceData, new: NewTable, has_baseline: bool) -> Array:
                 repeats = totals * is_known
             lost = []
         if is_counts and not has_baseline:  # A product's buyers stay when it leaves.
-            was_offered = data.table.available[data.distinct][at]
+            was_offered = data.distinct_table.available[at]
             is_changed = is_known & (new.table.available != was_offered).any(axis=1)
             repeats = np.where(is_changed, totals, repeats)
     warn_of_lost_weights(lost)
@@ -88,17 +88,12 @@ def market_sizes(data: ChoiceData, new: NewTable, has_baseline: bool) -> Array:
 
 def _among_fitted(data: ChoiceData, new: NewTable) -> Array | None:
     """Each case's position, or −1. Labels may coincide, so some column must be unchanged too."""
-    old, table = data.table if data.origins is None else data.table.take(data.distinct), new.table
-    if table.index.equals(old.index):
-        at = np.arange(len(old.index))
-    elif old.index.is_unique and table.index.nlevels == old.index.nlevels:
-        at = old.index.get_indexer(table.index)
-    else:
-        return None
+    old, table = data.distinct_table, new.table
+    at = table.positions_in(old)
     known = np.flatnonzero(at >= 0)
     for name in data.variables if len(known) else ():
         before, after = (
-            _numbers(own.column(name)).reshape(len(own.index), -1)[cases]
+            columns.as_numbers(own.column(name)).reshape(len(own.index), -1)[cases]
             for own, cases in ((old, at[known]), (table, known))
         )
         for first, second in zip(before.T, after.T, strict=True):
@@ -106,11 +101,6 @@ def _among_fitted(data: ChoiceData, new: NewTable) -> Array | None:
             if both.any() and np.ptp(first[both]) > 0 and np.array_equal(first[both], second[both]):
                 return at
     return None
-
-
-def _numbers(column: columns.Column) -> Array:
-    is_factor = isinstance(column, pd.Categorical)
-    return np.where(column.codes < 0, np.nan, column.codes) if is_factor else column
 
 
 def warn_of_lost_weights(lost: list[str]) -> None:

@@ -47,6 +47,14 @@ class Table:
             self, covariates=_copied(self.covariates), attributes=_copied(self.attributes)
         )
 
+    def positions_in(self, other: "Table") -> Array:
+        """Where each case stands in another table, by its label; −1 if that does not tell."""
+        if self.index.equals(other.index):
+            return np.arange(len(self.index))
+        if other.index.is_unique and other.index.nlevels == self.index.nlevels:
+            return other.index.get_indexer(self.index)
+        return np.full(len(self.index), -1)
+
     def column(self, name: str) -> Column:
         """A covariate or an attribute."""
         return self.attributes[name] if name in self.attributes else self.covariates[name]

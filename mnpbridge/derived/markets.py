@@ -34,10 +34,8 @@ def read(data: ChoiceData, tables: list[Any], stated: Any) -> list[Market]:
     markets: list[Market] = []
     for table, sizes, is_complete in found:
         for other, _, is_whole in found:
-            if table.index.equals(other.index):
-                is_complete = is_complete & is_whole
-            elif other.index.is_unique and other.index.nlevels == table.index.nlevels:
-                is_complete = is_complete & ~table.index.isin(other.index[~is_whole])
+            at = table.positions_in(other)
+            is_complete = is_complete & np.append(is_whole, True)[at]
         if not (is_kept := is_complete & (sizes > 0)).any():
             raise DataError("No case is complete and has a positive weight, so there is no market.")
         if not is_complete.all() and not markets:
@@ -62,9 +60,7 @@ def _beside_baseline(data: ChoiceData, own: _Read, baseline: _Read, stated: Any)
     is_by_position = not (stated is None or np.isscalar(stated))
     if is_by_position and not (is_same and np.array_equal(sizes, before, equal_nan=True)):
         raise DataError("An array of weights needs two tables of the same rows. Name a column.")
-    at = np.arange(len(sizes)) if is_same else np.full(len(sizes), -1)
-    if not is_same and other.index.is_unique and other.index.nlevels == table.index.nlevels:
-        at = other.index.get_indexer(table.index)
+    at = table.positions_in(other)
     if table.has_outside and len(gone := other.index.delete(at[at >= 0])):
         warn(
             f"The baseline's cases {listing(gone, 4)} have no rows in the data, so they leave the "
@@ -80,7 +76,7 @@ def _beside_baseline(data: ChoiceData, own: _Read, baseline: _Read, stated: Any)
 
 def _read(data: ChoiceData, given: Any, stated: Any, has_baseline: bool) -> _Read:
     if given is None:
-        table = data.table if data.origins is None else data.table.take(data.distinct)
+        table = data.distinct_table
         sizes = data.weights if data.origins is None else np.bincount(data.origins, data.weights)
         sizes = sizes if stated is None else weights.stated(None, table.index, stated)
         return table, sizes, ~np.isnan(sizes)

@@ -134,9 +134,7 @@ def _paired(first: Market, second: Market) -> list[Market]:
     own, other = first.table.index, second.table.index
     if own.equals(other):
         return [first, second]
-    at = np.full(len(own), -1)
-    if own.is_unique and other.is_unique and own.nlevels == other.nlevels:
-        at = other.get_indexer(own)
+    at = first.table.positions_in(second.table) if own.is_unique else np.full(len(own), -1)
     rest = np.setdiff1d(np.arange(len(other)), at)
     places = np.append(np.arange(len(own)), np.full(len(rest), -1)), np.append(at, rest)
     return [
