@@ -2,7 +2,7 @@
 
 from mnpbridge.compiler.jit import routine
 from mnpbridge.core.types import Array
-from mnpbridge.numerics.vectors import add_rows, cholesky, dot, fill
+from mnpbridge.numerics.vectors import add_rows, cholesky, cholesky_reverse, dot, fill
 
 #: The J × J matrices of the workspace `squares`.
 ROOT, ROOT_GRADIENT, LOADING, FACTOR, FACTOR_GRADIENT = range(5)
@@ -26,13 +26,9 @@ def add_root_gradient(contrast: Array, size: int, squares: Array) -> None:
     """Run Cholesky's algorithm in reverse to reach Λ, then go on through M to T."""
     factor, back = squares[FACTOR], squares[FACTOR_GRADIENT]
     loading, root_gradient = squares[LOADING], squares[ROOT_GRADIENT]
+    cholesky_reverse(factor, back, size)
     for i in range(size - 1, -1, -1):
         for j in range(i, -1, -1):
-            back[i, j] /= 2.0 * factor[j, j] if i == j else factor[j, j]
-            for k in range(j + (i != j)):
-                back[j, k] -= back[i, j] * factor[i, k]
-            for k in range(j):
-                back[i, k] -= back[i, j] * factor[j, k]
             for m in range(len(loading)):
                 for k in range(m + 1):
                     both = contrast[i, m] * loading[j, k] + contrast[j, m] * loading[i, k]

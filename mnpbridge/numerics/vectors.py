@@ -80,6 +80,18 @@ def cholesky(matrix: Array, size: int) -> bool:
 
 
 @routine
+def cholesky_reverse(factor: Array, gradient: Array, size: int) -> None:
+    """Overwrite a gradient in the Cholesky factor with that in the matrix's lower triangle."""
+    for i in range(size - 1, -1, -1):
+        for j in range(i, -1, -1):
+            gradient[i, j] /= 2.0 * factor[j, j] if i == j else factor[j, j]
+            for k in range(j + (i != j)):
+                gradient[j, k] -= gradient[i, j] * factor[i, k]
+            for k in range(j):
+                gradient[i, k] -= gradient[i, j] * factor[j, k]
+
+
+@routine
 def cholesky_solve(factor: Array, vector: Array, size: int) -> None:
     """Overwrite `vector` with (factor factorᵀ)⁻¹ vector."""
     for i in range(size):

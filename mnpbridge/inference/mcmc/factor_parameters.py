@@ -11,7 +11,7 @@ import numpy as np
 from mnpbridge.compiler.jit import routine
 from mnpbridge.core.types import Array
 from mnpbridge.inference.error_spaces import ErrorSpace, Factored
-from mnpbridge.numerics.vectors import add_multiple, cholesky, dot, fill
+from mnpbridge.numerics.vectors import add_multiple, cholesky, cholesky_reverse, dot, fill
 
 
 class Structure(NamedTuple):
@@ -66,13 +66,9 @@ def pull_back(
         fill(by_wide[j], 0.0, width)
     for j in range(dim):
         add_multiple(back[j], -outward / dim, root[j], j + 1)
+    cholesky_reverse(root, back, dim)
     for i in range(dim - 1, -1, -1):
         for j in range(i, -1, -1):
-            back[i, j] /= 2.0 * root[j, j] if i == j else root[j, j]
-            for k in range(j + (i != j)):
-                back[j, k] -= back[i, j] * root[i, k]
-            for k in range(j):
-                back[i, k] -= back[i, j] * root[j, k]
             add_multiple(by_wide[i], back[i, j] * dim / total, wide[j], width)
             add_multiple(by_wide[j], back[i, j] * dim / total, wide[i], width)
     for at in range(len(parameters)):
