@@ -80,7 +80,12 @@ def log_cdf_and_hazard(t: float) -> tuple[float, float]:
 @inline
 def upper_quantile(p: float) -> float:
     """The x ≥ 0 with Φ(−x) = p ≤ 1/2."""
-    square = -2.0 * log(p)
+    return quantile_of_square(-2.0 * log(p))
+
+
+@inline
+def quantile_of_square(square: float) -> float:
+    """Likewise, from −2 log p."""
     y = (log(square) - _LOG_CENTRE) * (1 / _LOG_HALF_WIDTH)
     return math.sqrt(square) - polynomial(y, _QUANTILE)
 
