@@ -41,7 +41,7 @@ class Sweeper:
     def sweep(self, state: State) -> State:
         """Update every block once, in order."""
         theta, before = state.theta.copy(), state.moments.mean
-        mean, cov, _, sizes, keys = self.family.orthants(state.locations.copy())
+        mean, cov, _, sizes, keys, _ = self.family.orthants(state.locations.copy())
         after = Moments(*(np.empty_like(each) for each in state.moments))
         is_small = mean.shape[1] <= quadrature.MAX_DIM and sizes is None
         if isinstance(self.backend, PythonBackend) and is_small:
