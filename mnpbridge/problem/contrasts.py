@@ -1,6 +1,6 @@
-"""Which differences of utility a choice says are positive."""
+"""Which differences of utility a choice or a ranking says are positive."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from mnpbridge.compiler import fused
 from mnpbridge.core.types import Array
 from mnpbridge.numerics import stacks
+from mnpbridge.orthant import tiers as tiered
 from mnpbridge.orthant.batch import Batch
 from mnpbridge.orthant.normal import UNBOUNDED
+from mnpbridge.orthant.rankings import Rankings
 
 # With more utilities, picking two is faster than a product with a matrix for each case.
 _MOST_MULTIPLIED = 4
@@ -21,7 +23,7 @@ class Contrasts:
 
     Utilities are the J differences from the base. Cases with the same choice and choice set share
     a pattern. A pattern with fewer than d rivals is padded with zero rows, which stand for
-    constraints that always hold.
+    constraints that always hold. The rows of a ranking are the margins of `orthant.tiers`.
     """
 
     #: (2, m, d) the winner and the loser of each row, with J for the base; in padding, both are J.
@@ -29,6 +31,8 @@ class Contrasts:
     others: int  # J
     sizes: Array  # (m,) the number of real rows
     pattern: Array  # (n,)
+    #: (m, d + 1) as in `orthant.tiers`; None if each pattern has one winner and says no more.
+    tiers: Array | None = None
 
     @classmethod
     def of(cls, choice: Array, available: Array | None, classes: int, base: int) -> "Contrasts":
@@ -48,6 +52,22 @@ class Contrasts:
         np.copyto(pairs[0], places[chosen, None], where=is_real)
         pairs[1][is_real] = np.broadcast_to(places, rivals.shape)[rivals]
         return cls(pairs, classes - 1, sizes, pattern.astype(np.int64, copy=False))
+
+    @classmethod
+    def of_ranks(cls, ranks: Array, base: int) -> "Contrasts":
+        """For (n, L) tiers from 0, with −1 off offer. A case with a single tier says nothing."""
+        ranks, classes = np.ascontiguousarray(ranks, np.int16), ranks.shape[1]
+        keys = ranks.view(f"V{2 * classes}").ravel()
+        _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+        tiers, members = tiered.arranged(ranks[first])
+        tiers[tiers.max(axis=1) == 0, 1:] = -1
+        sizes = (tiers[:, 1:] >= 0).sum(axis=1)
+        tiers = np.ascontiguousarray(tiers[:, : max(sizes.max(), 1) + 1])
+        places = np.insert(np.arange(classes - 1), base, classes - 1).astype(np.int16)[members]
+        pairs = np.take_along_axis(places[None], tiered.ends(tiers), 2)
+        pairs[:, tiers[:, 1:] < 0] = classes - 1
+        are_choices = (np.abs(tiers[:, 1:]) == 1).all()
+        return cls(pairs, classes - 1, sizes, pattern, None if are_choices else tiers)
 
     @classmethod
     def identity(cls, others: int, count: int) -> "Contrasts":
@@ -79,12 +99,31 @@ class Contrasts:
         """The cases at these positions."""
         pattern = self.pattern[cases]
         if len(self.sizes) <= len(pattern):
-            some = Contrasts(self.pairs, self.others, self.sizes, pattern)
-            if "matrices" in vars(self):
-                vars(some)["matrices"] = self.matrices
+            some = replace(self, pattern=pattern)
+            vars(some).update(
+                {x: vars(self)[x] for x in ("matrices", "is_orthant") & vars(self).keys()}
+            )
             return some
         used, pattern = np.unique(pattern, return_inverse=True)
-        return Contrasts(self.pairs[:, used], self.others, self.sizes[used], pattern)
+        tiers = None if self.tiers is None else self.tiers[used]
+        return Contrasts(self.pairs[:, used], self.others, self.sizes[used], pattern, tiers)
+
+    @cached_property
+    def is_orthant(self) -> Array:
+        """(m,) whether the rows are all the constraints, as the paper's algorithms need."""
+        return self.sizes >= 0 if self.tiers is None else tiered.is_orthant(self.tiers)
+
+    def inequalities(self) -> "Contrasts":
+        """With a row for every constraint. Where ties make them more than d, Λ is singular."""
+        if self.tiers is None or self.is_orthant.all():
+            return self
+        tiers, (winners, losers) = self.tiers, self.pairs
+        members = np.column_stack([winners[:, 0], np.where(tiers[:, 1:] > 0, losers, winners)])
+        beats = (tiers[:, :, None] >= 0) & (tiers[:, :, None] + 1 == tiers[:, None, :])
+        sizes, (pattern, better, worse) = beats.sum(axis=(1, 2)), np.nonzero(beats)
+        pairs = np.full((2, len(sizes), sizes.max()), self.others, np.int16)
+        pairs[:, np.arange(sizes.max()) < sizes[:, None]] = members[pattern, [better, worse]]
+        return Contrasts(pairs, self.others, sizes, self.pattern)
 
     def only(self, rows: Array) -> "Contrasts":
         """With one constraint for each case: that at its place in `rows`, (n,)."""
@@ -145,9 +184,17 @@ class Contrasts:
         if self.padding.any():
             sizes = self.sizes[pattern]
             margins = np.where(self.padding[pattern], UNBOUNDED, margins)
+        tiers = None if self.tiers is None or self.is_orthant.all() else self.tiers[pattern]
         if noise.ndim == 4:
             pattern = pattern + np.repeat(len(self.sizes) * np.arange(sets), len(self.pattern))
-        return Batch(margins, noise.reshape(-1, *noise.shape[-2:]), pattern, sizes, keys)
+        return Batch(margins, noise.reshape(-1, *noise.shape[-2:]), pattern, sizes, keys, tiers)
+
+    def rankings(self, margins: Array, error_cov: Array, keys: Array) -> Rankings:
+        """The cases of a ranking, for their simulator."""
+        assert self.tiers is not None
+        return Rankings(
+            margins, self.noise(error_cov), self.pattern, self.by_case(self.tiers), keys
+        )
 
 
 def _apply(matrices: Array, vectors: Array) -> tuple[Array]:

@@ -65,6 +65,18 @@ class Problem:
         """h, the number of real constraints, each counted as often as its case."""
         return int(self.weights @ self.contrasts.by_case(self.contrasts.sizes))
 
+    @property
+    def has_ties(self) -> bool:
+        """Whether some case is a ranking whose ties make it more than z > 0."""
+        return not self.contrasts.is_orthant.all()
+
+    def seconds_each(self, effort: batch.Effort = batch.SUMMED) -> float:
+        """A rough cost of one case's moments, on one core."""
+        if self.contrasts.tiers is None or not self.has_ties:
+            return batch.seconds_each(self.dim, effort)
+        some = self.contrasts.pattern[:: max(len(self) // 200, 1)]
+        return batch.tied_seconds_each(self.contrasts.tiers[some], effort)
+
     @cached_property
     def own_shares(self) -> Array:
         """(n,) how much of a case EP can leave out: one repeat, or all of a weight below one."""
@@ -107,6 +119,10 @@ class Problem:
             keys=self.keys[cases],
         )
 
+    def inequalities(self) -> "Problem":
+        """With a margin for each constraint that ties add. Only its rows and margins hold."""
+        return replace(self, contrasts=self.contrasts.inequalities()) if self.has_ties else self
+
     def spaced(self, count: int) -> "Problem":
         """About `count` of the cases, drawn in proportion to their weights, each once."""
         total = self.weights.sum()
@@ -132,7 +148,7 @@ class Problem:
         if self.is_chunk:
             return [slice(0, len(self))]
         by_memory = 2**22 / (len(self.mix) * self.size + 8 * self.dim**2)
-        by_time = 0.02 / batch.seconds_each(self.dim)
+        by_time = 0.02 / self.seconds_each()
         to_share = min(max(len(self) / 4, 10_000), 50_000)
         return parallel.slices(len(self), max(min(by_memory, by_time, to_share), 64))
 

@@ -20,7 +20,7 @@ def separating_direction(problem: Problem) -> Array | None:
 
     The linear programme starts from a few rows, and takes in those that its solution violates.
     """
-    if _overlaps(problem):
+    if _overlaps(problem := problem.inequalities()):
         return None
     from scipy.optimize import linprog
 
