@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference.laplace.likelihood import Likelihood
+from mnpbridge.inference.laplace.likelihood import likelihood_of
 from mnpbridge.inference.laplace.space import Space
 from mnpbridge.inference.laplace.surface import Scores
 from mnpbridge.inference.mixed.likelihood import Likelihood as MixedLikelihood
@@ -86,7 +86,7 @@ def by_moments(
 
 def simulated(problem: Problem, space: Space, point: Array, units: Units, root: Array) -> Array:
     """In the coordinates of `space`."""
-    likelihood, (natural, jacobian) = Likelihood(problem, space.errors), space.tangent(point)
+    likelihood, (natural, jacobian) = likelihood_of(problem, space.errors), space.tangent(point)
     likelihood.adapt(natural)
     along = jacobian.T @ root
 

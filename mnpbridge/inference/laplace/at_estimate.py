@@ -7,7 +7,7 @@ import numpy as np
 from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.inference.error_spaces import ErrorSpace, Factored, Known
-from mnpbridge.inference.laplace.likelihood import Likelihood
+from mnpbridge.inference.laplace.likelihood import likelihood_of
 from mnpbridge.inference.laplace.posteriors import Laplace, WithErrors
 from mnpbridge.orthant import batch, ghk
 from mnpbridge.posteriors.base import Posterior
@@ -22,7 +22,7 @@ _ROUGH = 0.5
 def is_simulated(posterior: Posterior) -> bool:
     """Whether the fit came from the simulators of whole choices, and its likelihood needs them."""
     problem = posterior.problem
-    is_slow = len(problem) * batch.seconds_each(problem.dim) > _SLOW_SECONDS
+    is_slow = len(problem) * problem.seconds_each() > _SLOW_SECONDS
     is_own = isinstance(posterior, Laplace | WithErrors)
     return is_own and is_slow and problem.dim > batch.MAX_EXACT_DIM
 
@@ -36,7 +36,7 @@ def log_likelihood(posterior: Posterior, error_cov: Array, cloud: Cloud | None) 
     if isinstance(cloud, FactorCloud) and problem.factors and (is_slow or cloud.step):
         errors = Factored(classes, problem.factors)
         natural = np.append(natural, _mean_parts(cloud))
-    likelihood = Likelihood(problem, errors)
+    likelihood = likelihood_of(problem, errors)
     likelihood.adapt(natural)
     log_probs, error = likelihood.precisely(natural)
     if error > _ROUGH:

@@ -17,7 +17,7 @@ from scipy import special
 from mnpbridge.core.types import Array
 from mnpbridge.inference.laplace import guesses
 from mnpbridge.inference.laplace.guesses import Guess
-from mnpbridge.inference.laplace.likelihood import Likelihood
+from mnpbridge.inference.laplace.likelihood import likelihood_of
 from mnpbridge.inference.laplace.surface import Noise, Surface
 from mnpbridge.orthant import batch
 from mnpbridge.problem.dual import Problem
@@ -43,7 +43,7 @@ _SHORT_SECONDS, _LONG_SECONDS, _MOST_DRAWS = 2e-3, 1.0, 2**9
 def of(guess: Guess, advance: Callable[[int], None]) -> "DensityRatio":
     """`advance` is told of each pass over the cases."""
     dim, count = guess.problem.dim, len(guess.problem)
-    is_exact = dim <= batch.MAX_EXACT_DIM and count * batch.seconds_each(dim) < _EXACT_SECONDS
+    is_exact = dim <= batch.MAX_EXACT_DIM and count * guess.problem.seconds_each() < _EXACT_SECONDS
     return (ExactRatio if is_exact else SimulatedRatio)(guess, advance)
 
 
@@ -55,7 +55,7 @@ class DensityRatio(ABC):
 
     def __init__(self, guess: Guess, advance: Callable[[int], None]) -> None:
         self.problem, self.space, self.mean = guess.problem, guess.space, guess.mean
-        self.likelihood = Likelihood(guess.problem, guess.space.errors)
+        self.likelihood = likelihood_of(guess.problem, guess.space.errors)
         self.surface = surface = Surface(self.likelihood, guess.space, advance)
         self._pivots, self._advance = guesses.pivots(guess.space), advance
         surface.adapt(self.mean)
@@ -167,7 +167,7 @@ class ExactRatio(DensityRatio):
 
     @property
     def seconds(self) -> float:
-        return super().seconds + len(self.problem) * batch.seconds_each(self.problem.dim) / 2
+        return super().seconds + len(self.problem) * self.problem.seconds_each() / 2
 
     def _log_likelihood(self, point: Array) -> float:
         return float(self.problem.weights @ self.log_probs(point))

@@ -104,7 +104,7 @@ def _sharpness(ratio: DensityRatio, points: Array) -> Array:
 
     A far value makes a wall in the posterior. It may be so thin that no draw shows it.
     """
-    problem, size = ratio.problem, ratio.space.coefficients
+    problem, size = ratio.problem.inequalities(), ratio.space.coefficients
     error_cov = ratio.space.errors.matrices(points[:, size:]).mean(axis=0)
     contrasts = problem.contrasts.matrices
     noise = np.einsum("mdj,mdj->md", contrasts @ error_cov, contrasts) + 1e-300

@@ -1,6 +1,6 @@
 """The log likelihood of independent cases, from the simulators of whole choice probabilities.
 
-Nothing is kept for a case but the order of its rivals, and a weight only multiplies its term.
+Nothing is kept for a case but the order of its rivals or its tilts. A weight multiplies its term.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 from mnpbridge.core.types import Array
 from mnpbridge.inference.error_spaces import ErrorSpace, Factored, Known, factor_covariances
 from mnpbridge.inference.laplace.surface import Evaluation, Pair, Scores
-from mnpbridge.orthant import common_factors, ghk
+from mnpbridge.orthant import common_factors, ghk, rankings
 from mnpbridge.orthant.choice_packs import Choices
 from mnpbridge.problem.dual import Problem
 from mnpbridge.threads import parallel
@@ -35,12 +35,17 @@ class _Chunk:
 
     problem: Problem
     cases: slice
-    chosen: Array
-    rivals: Array
+    #: What its simulator keeps for each case: the chosen class and the rivals, or the tilts.
+    plan: tuple[Array, ...]
 
     def take(self, rows: slice) -> "_Chunk":
         cases = slice(self.cases.start + rows.start, self.cases.start + rows.stop)
-        return _Chunk(self.problem.take(rows), cases, self.chosen[rows], self.rivals[rows])
+        return _Chunk(self.problem.take(rows), cases, tuple(x[rows] for x in self.plan))
+
+
+def likelihood_of(problem: Problem, errors: ErrorSpace) -> "Likelihood":
+    """Of choices, or of rankings."""
+    return (Likelihood if problem.contrasts.tiers is None else RankedLikelihood)(problem, errors)
 
 
 class Likelihood:
@@ -53,6 +58,7 @@ class Likelihood:
         self._known_parts = _diagonal(problem.error_cov) if isinstance(errors, Known) else None
         self._factors = errors.factors if isinstance(errors, Factored) else 0
         has_parts = isinstance(errors, Factored) or self._known_parts is not None
+        has_parts &= problem.contrasts.tiers is None
         self._suits_factors = has_parts and problem.dim >= 4 + self._factors * (self._factors + 2)
         self._uses_factors = self._suits_factors
         # A weight makes a case's noise count for more, but not its part in the curvature.
@@ -62,7 +68,7 @@ class Likelihood:
         while draws < _MOST_FREE_DRAWS and self.seconds(2 * draws) < _SHORT_SECONDS:
             draws *= 2
         self.fewest_draws = draws if problem.dim > 1 else 1
-        chosen, rivals = problem.contrasts.classes()
+        plan = self._first_plan()
         pieces = np.ceil(self.seconds(draws) / _CHUNK_SECONDS / 2) * 2
         length = len(problem) / (pieces if self.seconds(draws) > 2 * _SHORT_SECONDS else 1)
         self._chunks = []
@@ -70,14 +76,20 @@ class Likelihood:
             len(problem), min(length + 1, _CHUNK_CELLS / len(problem.mix))
         ):
             pattern, some = problem.contrasts.pattern[cases], problem.take(cases)
-            self._chunks.append(_Chunk(some, cases, chosen[pattern], rivals[pattern]))
+            self._chunks.append(_Chunk(some, cases, tuple(x[pattern] for x in plan)))
+
+    def _first_plan(self) -> tuple[Array, ...]:
+        """For each pattern."""
+        return self.problem.contrasts.classes()
+
+    def _seconds_each(self, draws: int) -> float:
+        if self._uses_factors:
+            return common_factors.seconds_each(self.problem.dim, self._factors, draws)
+        return ghk.seconds_each(self.problem.dim, draws)
 
     def seconds(self, draws: int) -> float:
         """A forecast for one evaluation, on one core."""
-        problem, dim = self.problem, self.problem.dim
-        each = ghk.seconds_each(dim, draws)
-        if self._uses_factors:
-            each = common_factors.seconds_each(dim, self._factors, draws)
+        problem, each = self.problem, self._seconds_each(draws)
         terms = problem.covariates.shape[1] / 8 + problem.dense.shape[2] + 2
         return len(problem) * (each + 1.5e-9 * len(problem.mix) * terms) + 4e-4
 
@@ -107,15 +119,13 @@ class Likelihood:
         spreads = np.sqrt(np.abs(padded.diagonal() + padded.diagonal()[:, None] - 2 * padded))
 
         def ordered(chunk: _Chunk) -> _Chunk:
-            utilities, chosen = (
-                np.pad(chunk.problem.utilities(theta), [(0, 0), (0, 1)]),
-                chunk.chosen,
-            )
+            utilities = np.pad(chunk.problem.utilities(theta), [(0, 0), (0, 1)])
+            chosen, rivals = chunk.plan
             margins = np.take_along_axis(utilities, chosen[:, None], 1)
-            margins = margins - np.take_along_axis(utilities, chunk.rivals, 1)
-            bounds = margins / (spreads[chosen[:, None], chunk.rivals] + 1e-12)
-            order = np.where(chunk.rivals < 0, np.inf, bounds).argsort(axis=1)
-            return replace(chunk, rivals=np.take_along_axis(chunk.rivals, order, 1))
+            margins = margins - np.take_along_axis(utilities, rivals, 1)
+            bounds = margins / (spreads[chosen[:, None], rivals] + 1e-12)
+            order = np.where(rivals < 0, np.inf, bounds).argsort(axis=1)
+            return replace(chunk, plan=(chosen, np.take_along_axis(rivals, order, 1)))
 
         self._chunks = parallel.each(ordered, self._chunks)
 
@@ -186,7 +196,7 @@ class Likelihood:
 
         def part(chunk: _Chunk) -> Sequence[Any]:
             def scores(key: int) -> Scores:
-                ones = np.ones(len(chunk.chosen))
+                ones = np.ones(len(chunk.problem))
                 log_probs, *found = self._simulate(chunk, given, draws, key, ones, by_case=True)
                 return Scores(log_probs, np.hstack([chunk.problem.scores(found[0]), found[1]]).T)
 
@@ -195,7 +205,7 @@ class Likelihood:
         cells = len(natural) + (not self._uses_factors) * (len(self.problem.mix) + 1) ** 2
         most = max(min(_SCORE_CELLS / cells, 0.2 * len(self.problem) / self.seconds(draws)), 64)
         pieces = [
-            x.take(rows) for x in self._chunks for rows in parallel.slices(len(x.chosen), most)
+            x.take(rows) for x in self._chunks for rows in parallel.slices(len(x.problem), most)
         ]
         return parallel.totals(part, pieces)
 
@@ -219,11 +229,11 @@ class Likelihood:
         by_case: bool = False,
     ) -> tuple[Array, Array, Array]:
         """Log probabilities, and weighted gradients in the utilities and in the errors."""
-        (theta, parts, error_cov), count = given, len(chunk.chosen)
+        (theta, parts, error_cov), (chosen, rivals), count = given, chunk.plan, len(chunk.problem)
         units = np.arange(count) if by_case else np.zeros(count, np.int64)
         rows = count if by_case else 1
         utilities, weights = chunk.problem.utilities(theta), np.require(weights, float, ["C", "W"])
-        cases = Choices(utilities, chunk.chosen, chunk.rivals, chunk.problem.keys, weights, units)
+        cases = Choices(utilities, chosen, rivals, chunk.problem.keys, weights, units)
         wanted = rows * (self._errors.count > 0 and len(weights) > 0)
         if self._uses_factors and parts is not None:
             found = common_factors.simulate(cases, parts, draws, key, wanted)
@@ -231,6 +241,56 @@ class Likelihood:
         found = ghk.simulate(cases, error_cov, draws, key, wanted)
         by_errors = found.by_errors if parts is None else _by_parts(found.by_errors, parts)
         return found.log_probs, found.by_utilities, by_errors.reshape(rows, -1)
+
+
+class RankedLikelihood(Likelihood):
+    """The errors' structure saves nothing here, so one simulator serves all."""
+
+    def _first_plan(self) -> tuple[Array, ...]:
+        return (np.zeros(self.problem.contrasts.padding.shape),)
+
+    def _seconds_each(self, draws: int) -> float:
+        return rankings.seconds_each(self.problem.dim, draws)
+
+    def adapt(self, natural: Array) -> None:
+        """Tilt each case's paths."""
+        theta, _, error_cov = self._read(natural)
+
+        def tilted(chunk: _Chunk) -> _Chunk:
+            return replace(chunk, plan=(rankings.find_tilts(_ranked(chunk, theta, error_cov)),))
+
+        self._chunks = parallel.each(tilted, self._chunks)
+
+    def _simulate(
+        self,
+        chunk: _Chunk,
+        given: tuple[Array, Array | None, Array],
+        draws: int,
+        key: int,
+        weights: Array,
+        by_case: bool = False,
+    ) -> tuple[Array, Array, Array]:
+        (theta, parts, error_cov), contrasts = given, chunk.problem.contrasts
+        order, cases = (
+            (1 + bool(self._errors.count)) * bool(len(weights)),
+            _ranked(chunk, theta, error_cov),
+        )
+        log_probs, by_margins, by_noise = rankings.simulate(cases, chunk.plan[0], draws, key, order)
+        if not order:
+            return log_probs, np.empty(0), np.empty(0)
+        matrices, rows = contrasts.by_case(contrasts.matrices), len(weights) if by_case else 1
+        by_utilities = np.einsum("nd,ndj->nj", by_margins * weights[:, None], matrices)
+        if order == 1:
+            return log_probs, by_utilities, np.empty((rows, 0))
+        weighted = (by_noise * weights[:, None, None] @ matrices).reshape(rows, -1, len(error_cov))
+        by_cov = matrices.reshape(weighted.shape).swapaxes(1, 2) @ weighted
+        by_errors = by_cov if parts is None else _by_parts(by_cov, parts)
+        return log_probs, by_utilities, by_errors.reshape(rows, -1)
+
+
+def _ranked(chunk: _Chunk, theta: Array, error_cov: Array) -> rankings.Rankings:
+    contrasts, utilities = chunk.problem.contrasts, chunk.problem.utilities(theta)
+    return contrasts.rankings(contrasts.margins(utilities), error_cov, chunk.problem.keys)
 
 
 def _is_steep(parts: Array) -> bool:

@@ -9,7 +9,7 @@ from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference.error_spaces import FlatFactored, FlatSymmetric
 from mnpbridge.inference.laplace import mode, polish, search
-from mnpbridge.inference.laplace.likelihood import Likelihood
+from mnpbridge.inference.laplace.likelihood import likelihood_of
 from mnpbridge.inference.laplace.mode import PlainSurface
 from mnpbridge.inference.laplace.posteriors import SimulatedMaximum
 from mnpbridge.inference.laplace.search import Peak
@@ -39,7 +39,7 @@ def find(
     space = Space.known(problem, has_prior=False)
     if start.errors.count:
         space = Space.estimated(problem, found.surface.space.chart, has_prior=False)
-    surface = Surface(Likelihood(problem, space.errors), space, advance)
+    surface = Surface(likelihood_of(problem, space.errors), space, advance)
     starts = [_without_prior(space, each) for each in (found.peak.at.point, *found.rivals)]
     peak, *others = sorted(
         (search.follow(surface, each, maxiter) for each in starts), key=lambda x: -x.at.value

@@ -9,7 +9,7 @@ import numpy as np
 from mnpbridge.core.types import Array
 from mnpbridge.inference.error_spaces import Factored, Symmetric
 from mnpbridge.inference.laplace import search
-from mnpbridge.inference.laplace.likelihood import Likelihood
+from mnpbridge.inference.laplace.likelihood import Likelihood, likelihood_of
 from mnpbridge.inference.laplace.search import Peak
 from mnpbridge.inference.laplace.space import Space
 from mnpbridge.inference.laplace.surface import Surface
@@ -42,7 +42,7 @@ def find(problem: Problem, space: Space, advance: Callable[[int], None], maxiter
     """Factors come without a chart, and are given that of the mode. Few cases get a barrier."""
     if isinstance(space.errors, Symmetric) and problem.weights.sum() < _FEW_EACH * space.size:
         space = replace(space, has_barrier=True)
-    surface = Surface(Likelihood(problem, space.errors), space, advance)
+    surface = Surface(likelihood_of(problem, space.errors), space, advance)
     peak, *others = _peaks(surface, advance, maxiter)
     point, rivals = peak.at.point, [each.at.point for each in others]
     if isinstance(space.errors, Factored):
@@ -62,7 +62,7 @@ def _peaks(surface: PlainSurface, advance: Callable[[int], None], maxiter: int) 
     sample = max(_PILOT_CASES, _PILOT_SHARE * space.size)
     if len(problem) > _PILOT_RATIO * sample:
         some = problem.spaced(max(sample, len(problem) // 25))
-        pilot = Surface(Likelihood(some, space.errors), space, advance)
+        pilot = Surface(likelihood_of(some, space.errors), space, advance)
         starts = [each.at.point for each in _peaks(pilot, advance, 300)]
         # With loadings, the bias of few draws grows with the cases, until the value belies the
         # gradient.
@@ -113,7 +113,7 @@ def _starts(problem: Problem, space: Space, advance: Callable[[int], None]) -> l
     point, errors = np.zeros(space.size), space.errors
     if errors.count:
         known = Space.known(problem)
-        surface = Surface(Likelihood(problem, known.errors), known, advance)
+        surface = Surface(likelihood_of(problem, known.errors), known, advance)
         point[: known.size] = search.follow(surface, point[: known.size], 100).at.point
     if not isinstance(errors, Factored) or not errors.factors:
         return [point]

@@ -100,6 +100,7 @@ def sharpness(surface: PlainSurface, mean: Array, axes: Array) -> float:
     parts = parallel.slices(len(problem), 2**15 / len(problem.mix))
     rough = np.concatenate(parallel.each(spreads, parts))
     some = problem.take(np.argpartition(-rough, min(_CANDIDATES, len(rough) - 1))[:_CANDIDATES])
+    some = some.inequalities()
     contrasts = some.contrasts.by_case(some.contrasts.matrices)
     noise = np.einsum("ndj,ndj->nd", contrasts @ error_cov, contrasts) + 1e-300
     variances = np.square(some.rows() @ axes.T).sum(axis=2)
