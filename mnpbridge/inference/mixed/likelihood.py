@@ -11,7 +11,7 @@ from mnpbridge.inference.mixed import simulation
 from mnpbridge.inference.mixed.sites import Sites
 from mnpbridge.inference.mixed.space import Space
 from mnpbridge.numerics import stacks
-from mnpbridge.orthant import batch
+from mnpbridge.orthant import batch, rankings
 from mnpbridge.problem.panel import Panel
 from mnpbridge.threads import parallel
 
@@ -138,16 +138,22 @@ class Run:
             np.ascontiguousarray(contrasts.pattern),
             contrasts.matrices @ space.frame,
             contrasts.sizes,
-            np.empty(self.sites.rows.shape[:2], np.int16),
+            np.tile(np.arange(contrasts.dim, dtype=np.int16), (len(panel.problem), 1)),
+            np.zeros((len(panel.problem) * (contrasts.tiers is not None), contrasts.dim)),
+            contrasts.tiers,
         )
 
     def adapt(self, natural: Array) -> None:
-        """New sites, and a new order of each case's rivals."""
+        """New sites, and a new order of each case's rivals or new tilts of its ranking."""
         (theta, root, error_root), cases = self._space.split(natural), self._cases
         contrasts, full_root = self.panel.problem.contrasts, self._space.frame @ error_root
         self.sites.adapt(theta, root, error_cov := full_root @ full_root.T)
         self.sums = self.sites.sums(cases.fixed_rows)
         margins = cases.fixed_rows @ theta + cases.offset + self.sites.shifts()
+        if contrasts.tiers is not None:
+            ranked = contrasts.rankings(margins, error_cov, self.panel.problem.keys)
+            cases.tilts[...] = rankings.find_tilts(ranked)
+            return
         bounds = (
             margins / contrasts.by_case(np.einsum("mjj->mj", contrasts.noise(error_cov))) ** 0.5
         )

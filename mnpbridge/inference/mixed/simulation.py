@@ -20,7 +20,9 @@ from mnpbridge.inference.noise_factor import FACTOR, FACTOR_GRADIENT, ROOT, ROOT
 from mnpbridge.inference.person_gaussians import Gaussians, SiteSums
 from mnpbridge.numerics.elementary import exp, log, random_bits
 from mnpbridge.numerics.vectors import add_multiple, add_product, add_rows, add_up, copy, dot, fill
+from mnpbridge.orthant import tier_paths
 from mnpbridge.orthant.normal import log_cdf_and_hazard, quantile_slopes, truncated_quantiles
+from mnpbridge.orthant.tier_paths import BY_PIVOT, DRAW, LEVEL, MARGIN, TILT
 from mnpbridge.problem.panel import Panel
 
 #: The most draws that are run side by side.
@@ -30,6 +32,7 @@ _PATH_COORDINATES = 96
 _LAMBDA = -0.25
 # Up to so many simulated coordinates of a person, one path does; then two, four and so on.
 _LEVELS_A_PATH = (32, 400, 2000, 8000)
+# A path through tiers keeps the gradient in the pivots where one through rivals has its bounds.
 _BOUND, _DRAW, _ADJOINT = range(3)
 _WHITE, _ETA, _TASTE, _BY_TASTE, _BY_ETA = range(5)
 _WEIGHT, _LEVEL, _TERM = range(3)
@@ -48,6 +51,9 @@ class Cases(NamedTuple):
     contrasts: Array  # (m, d, J) D F
     sizes: Array  # (m,)
     order: Array  # (n, d) the rivals, the hardest first
+    tilts: Array  # (n, d) of rankings; empty for choices
+    #: (m, d + 1); None for choices, so that numba compiles no paths through tiers for them.
+    tiers: Array | None
 
 
 class Found(NamedTuple):
@@ -72,6 +78,7 @@ class Scratch(NamedTuple):
     lanes: Array  # (3, width)
     contrast: Array  # (d, J)
     squares: Array
+    tier_paths: tier_paths.Paths
 
 
 def scratch(cases: Cases, width: int, error_root: Array) -> Scratch:
@@ -82,7 +89,8 @@ def scratch(cases: Cases, width: int, error_root: Array) -> Scratch:
     heights = (longest, 3, dim), (5, tastes), (dim,), (dim,), (cases.paths.max(),), (3,)
     shapes = [(*height, width) for height in heights]
     gaussians = person_gaussians.workspace(tastes, len(cases.keys))
-    return Scratch(gaussians, *map(np.empty, shapes), np.empty((dim, len(error_root))), squares)  # type: ignore[call-arg]
+    rest = np.empty((dim, len(error_root))), squares, tier_paths.memory(dim, width)
+    return Scratch(gaussians, *map(np.empty, shapes), *rest)  # type: ignore[call-arg]
 
 
 def paths_for(panel: Panel) -> Array:
@@ -203,7 +211,12 @@ def _add_case(
     for j in range(count):
         # Mirrored pairs, with one path in each of `count` strata.
         turn = ((j // 2 << 32) // count) ^ (j % 2 * 0xFFFFFFFF)
-        _follow(size, nth, turn, block, key, slopes, paths[j], logs[j], work)
+        if len(cases.tilts):
+            _follow_tiers(
+                cases.tiers, cases, i, nth, turn, block, key, slopes, paths[j], logs[j], work
+            )
+        else:
+            _follow(size, nth, turn, block, key, slopes, paths[j], logs[j], work)
     if count == 1:
         add_multiple(weight, 1.0, logs[0], width)
     else:
@@ -221,6 +234,8 @@ def _add_case(
                 for s in range(width):
                     adjoint[s] *= share[s]
                     summed[s] += adjoint[s]
+                for s in range(width if len(cases.tilts) else 0):
+                    paths[j, _BOUND, k, s] *= share[s]
         for j in range(len(row)):
             add_multiple(work.tastes[_BY_TASTE, j], row[j], summed, width if row[j] else 0)
 
@@ -239,7 +254,7 @@ def _follow(
 ) -> None:
     """One path for each draw, through a person's `nth` case, with its levels moved by `turn`."""
     level, term, factor = work.lanes[_LEVEL], work.lanes[_TERM], work.squares[FACTOR]
-    tastes, width = work.tastes.shape[1], block.shape[1]
+    width = block.shape[1]
     fill(log_prob, 0.0, width)
     for k in range(size):
         bound, x, hazard = path[_BOUND, k], path[_DRAW, k], path[_ADJOINT, k]
@@ -252,9 +267,7 @@ def _follow(
             for s in range(width):
                 term[s], hazard[s] = log_cdf_and_hazard(bound[s])
         else:
-            place = nth * (len(work.slopes) - 1) + k
-            fractions = block[tastes + place % _PATH_COORDINATES]
-            _shifted(fractions, random_bits(key, tastes + place) ^ turn, level)
+            _path_levels(nth, k, turn, block, key, level, work)
             truncated_quantiles(bound, level, width, term, x)
             if slopes:
                 quantile_slopes(bound, level, term, x, width, hazard, work.slopes[k])
@@ -265,6 +278,49 @@ def _follow(
             add_product(adjoint, -factor[j, k], work.slopes[k], path[_ADJOINT, j], width)
         for s in range(width):
             adjoint[s] *= inverse
+
+
+@inline
+def _path_levels(
+    nth: int, k: int, turn: int, block: Array, key: int, level: Array, work: Scratch
+) -> None:
+    tastes, place = work.tastes.shape[1], nth * (len(work.slopes) - 1) + k
+    fractions = block[tastes + place % _PATH_COORDINATES]
+    _shifted(fractions, random_bits(key, tastes + place) ^ turn, level)
+
+
+@routine
+def _follow_tiers(
+    rankings: Array | None,
+    cases: Cases,
+    i: int,
+    nth: int,
+    turn: int,
+    block: Array,
+    key: int,
+    slopes: int,
+    path: Array,
+    log_prob: Array,
+    work: Scratch,
+) -> None:
+    """`_follow`, for a ranking."""
+    if rankings is None:
+        return
+    tiers, size = rankings[cases.pattern[i]], cases.sizes[cases.pattern[i]]
+    factor, rows, width = work.squares[FACTOR], work.tier_paths.rows, block.shape[1]
+    for k in range(size):
+        copy(work.margins[k], rows[MARGIN, k], width)
+        fill(rows[TILT, k], cases.tilts[i, k], width)
+        if k < size - 1:
+            _path_levels(nth, k, turn, block, key, rows[LEVEL, k], work)
+    tier_paths.forward(tiers, size, size - 1, factor, width, work.tier_paths, log_prob)
+    if slopes:
+        fill(work.lanes[_TERM], 1.0, width)
+        tier_paths.backward(tiers, size, factor, width, work.tier_paths, work.lanes[_TERM])
+        for k in range(size):
+            copy(rows[BY_PIVOT, k], path[_BOUND, k], width)
+            copy(rows[DRAW, k], path[_DRAW, k], width)
+            copy(rows[MARGIN, k], path[_ADJOINT, k], width)
 
 
 @routine
@@ -308,7 +364,10 @@ def _average_cases(cases: Cases, p: int, out: Found, work: Scratch) -> None:
                     add_product(weighted, 1.0, weight, path[_ADJOINT, k], width)
                     for j in range(k):
                         by_factor[k, j] += dot(weighted, path[_DRAW, j], width)
-                    by_factor[k, k] -= dot(weighted, path[_BOUND, k], width)
+                    if len(cases.tilts):
+                        by_factor[k, k] += dot(weight, path[_BOUND, k], width)
+                    else:
+                        by_factor[k, k] -= dot(weighted, path[_BOUND, k], width)
             noise_factor.add_root_gradient(work.contrast, size, work.squares)
     for j in range(len(out.by_error_root)):
         for k in range(j + 1):
