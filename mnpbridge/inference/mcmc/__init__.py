@@ -1,6 +1,7 @@
 """Markov chains: which sampler runs."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ from mnpbridge.problem.dual import Problem, invert
 #: `fit()` avoids a run that is forecast to take longer, and any other says so.
 LONG_SECONDS = 600.0
 _MAX_AUTOMATIC_THIN = 50
+# Rankings seldom share a pattern, so few of their paths run side by side.
+_RANKED_SLOWDOWN = 3
+# `fit_finely` runs so many times as long, if it has so many draws for each coefficient.
+_FINER, _DRAWS_EACH = 3, 20
 
 
 def fit(
@@ -35,13 +40,26 @@ def fit(
     schedule = running.schedule_for(run, chains, warmup, thin)
     warn_if_long(problem, schedule, "ep")
     repeated = problem.expanded()
-    if problem.size >= problem.constraints:
+    if problem.size >= problem.constraints and not problem.has_ties:
         draws, found = _collapsed(repeated, run, schedule)
     else:
         at = ep.iterate(repeated, tol=0.02, maxiter=100)[0]
         target = arrange(repeated, at.mean, None)
         draws, found = running.hamiltonian_draws(target, at.mean, at.cov, run, schedule, False)
     return Chains.of(problem, "mcmc", draws, chains=schedule.chains, diagnostics=found)
+
+
+def fit_finely(problem: Problem, run: Run, *, chains: int) -> Posterior:
+    """Of longer chains, every few draws, moved a little to have the mean and covariance of all."""
+    if run.draws < _DRAWS_EACH * problem.size:
+        return fit(problem, run, chains=chains)
+    length = -(-run.draws // chains)
+    whole = fit(problem, replace(run, draws=_FINER * length * chains), chains=chains)
+    kept = whole.held[::_FINER] - whole.held[::_FINER].mean(axis=0)
+    roots = (np.linalg.cholesky(np.atleast_2d(np.cov(x.T))).T for x in (kept, whole.held))
+    draws = whole.held.mean(axis=0) + kept @ np.linalg.solve(*roots)
+    diagnostics = whole.diagnostics | {"thin": _FINER * whole.diagnostics["thin"]}
+    return Chains.of(problem, "mcmc", draws, chains=chains, diagnostics=diagnostics)
 
 
 def fit_full(
@@ -74,7 +92,8 @@ def fit_full(
 
 def seconds(problem: Problem, moves: int) -> float:
     """A rough forecast, on two cores."""
-    return 10 * moves * running.seconds_a_gradient(problem.constraints, problem.size) / 2
+    steps = 10 * moves * (1 if problem.contrasts.tiers is None else _RANKED_SLOWDOWN)
+    return steps * running.seconds_a_gradient(problem.constraints, problem.size) / 2
 
 
 def warn_if_long(problem: Problem, schedule: Schedule, faster: str, factor: float = 1.0) -> None:

@@ -3,6 +3,7 @@
 Any order of a case's constraints, and any tilt of its proposal, leaves the estimate unbiased. But a
 case that the model finds surprising has a heavy-tailed estimate, on which a chain sticks. So such a
 case gets the order and tilt of the exact sampler, and the others take their hardest rival first.
+A ranking keeps its order, and each has its own tilt.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from mnpbridge.core.types import Array
 from mnpbridge.inference import error_cov_parameters
 from mnpbridge.inference.error_spaces import ErrorSpace, Triangular
 from mnpbridge.inference.mcmc.factor_parameters import Structure
-from mnpbridge.orthant import tilt
+from mnpbridge.orthant import rankings, tilt
 from mnpbridge.problem.dual import Problem
 from mnpbridge.threads import parallel
 
@@ -24,6 +25,13 @@ _SURPRISING_LOG_PROB = -6.0
 # A case on its own costs as much as ten in a segment, which is what these two limits weigh.
 _SURPRISING_SHARE = 0.02
 _CASES_A_GROUP = 32
+
+
+class Ranked(NamedTuple):
+    """What rankings need besides."""
+
+    tiers: Array  # (G, d + 1)
+    tilts: Array  # (d, n)
 
 
 class Target(NamedTuple):
@@ -38,6 +46,8 @@ class Target(NamedTuple):
     error_count: int  # the number of parameters of Ω
     cells: Array  # (d·n,) where each margin stands among the problem's (n, d)
     structure: Structure  # of Ω; empty for any Ω
+    #: None for choices, so that numba compiles no paths through tiers for them.
+    ranked: Ranked | None
 
 
 def arrange(
@@ -58,10 +68,10 @@ def arrange(
         error_cov, root = problem.error_cov, np.linalg.cholesky(problem.error_cov)
     else:
         root = error_cov_parameters.frame(classes)
-    order, tilts, alone = _plan(
-        problem, problem.margins(theta) + problem.offset + shifts, error_cov
-    )
-    keys = (contrasts.pattern * problem.dim + order[:, 0]) * (len(problem) + 1) + alone
+    margins, tiers = problem.margins(theta) + problem.offset + shifts, contrasts.tiers
+    order, tilts, alone = (_plan if tiers is None else _plan_rankings)(problem, margins, error_cov)
+    kinds = contrasts.pattern if tiers is None or error_count else _alike(problem, tiers)
+    keys = (kinds * problem.dim + order[:, 0]) * (len(problem) + 1) + alone
     cases = np.argsort(keys, kind="stable")
     _, firsts, counts = np.unique(keys[cases], return_index=True, return_counts=True)
     leaders = cases[firsts]
@@ -82,7 +92,22 @@ def arrange(
         error_count,
         (problem.dim * reordered[0] + reordered[1]).T.flatten(),
         Structure.of(errors),
+        None if tiers is None else Ranked(tiers[patterns], tilts[cases].T.copy()),
     )
+
+
+def _alike(problem: Problem, tiers: Array) -> Array:
+    """With a known Ω, rankings can share a segment if they share their tiers and Λ."""
+    marks = np.hstack([tiers, problem.noise.reshape(len(tiers), -1)]) + 0.0
+    keys = marks.view(f"V{marks[0].nbytes}").ravel()
+    return problem.contrasts.by_case(np.unique(keys, return_inverse=True)[1])
+
+
+def _plan_rankings(
+    problem: Problem, margins: Array, error_cov: Array
+) -> tuple[Array, Array, Array]:
+    tilts = rankings.find_tilts(problem.contrasts.rankings(margins, error_cov, problem.keys))
+    return np.tile(np.arange(problem.dim), (len(problem), 1)), tilts, np.zeros(len(problem), int)
 
 
 def _plan(problem: Problem, margins: Array, error_cov: Array) -> tuple[Array, Array, Array]:

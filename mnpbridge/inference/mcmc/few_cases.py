@@ -10,7 +10,6 @@ import numpy as np
 from scipy import linalg
 
 from mnpbridge.core.types import Array
-from mnpbridge.inference import mcmc
 from mnpbridge.inference.ep import self_check
 from mnpbridge.inference.ep.cavity import Approximation
 from mnpbridge.inference.run import Run
@@ -35,9 +34,8 @@ class Hybrid:
     seen: Array
     unseen: Array
 
-    def fit(self, whole: Problem, run: Run, chains: int) -> Posterior:
-        """Draws of θ, for the problem that this was split from."""
-        found = mcmc.fit(self.problem, run, chains=chains)
+    def completed(self, whole: Problem, found: Posterior, run: Run) -> Posterior:
+        """From chains of ξ, those of θ for the problem that this was split from."""
         white = run.rng.standard_normal((len(found.held), self.unseen.shape[1]))
         draws = self.mean + found.held @ self.seen.T + white @ self.unseen.T
         diagnostics = {**found.diagnostics, "exact_cases": int(self.problem.weights.sum())}

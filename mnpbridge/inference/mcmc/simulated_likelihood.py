@@ -10,16 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.compiler.jit import kernel, routine, variable
+from mnpbridge.compiler.jit import inline, kernel, routine, variable
 from mnpbridge.core.types import Array
 from mnpbridge.inference import error_cov_parameters, noise_factor
 from mnpbridge.inference.mcmc import factor_parameters, random_tastes
-from mnpbridge.inference.mcmc.case_segments import SEGMENT, Target
+from mnpbridge.inference.mcmc.case_segments import SEGMENT, Ranked, Target
 from mnpbridge.inference.mcmc.random_tastes import Tastes
 from mnpbridge.inference.noise_factor import FACTOR, FACTOR_GRADIENT, ROOT, ROOT_GRADIENT
 from mnpbridge.numerics.elementary import exp, log, uniform
 from mnpbridge.numerics.vectors import add_multiple, add_rows, add_up, copy, dot, fill
+from mnpbridge.orthant import tier_paths
 from mnpbridge.orthant.normal import log_cdf_and_hazard, quantile_slopes, truncated_quantiles
+from mnpbridge.orthant.tier_paths import BY_PIVOT, DRAW, LEVEL, MARGIN, TILT
 
 POINTS = 4
 _BOUND, _DRAW, _SLOPE, _ADJOINT = range(4)
@@ -35,6 +37,7 @@ class Scratch(NamedTuple):
     weights: Array  # (2, width)
     squares: Array  # (5, J, J)
     wide: Array  # (2, J, L + k), for errors with factors
+    paths: tier_paths.Paths
 
 
 def scratch(of: Target, key: int) -> Scratch:
@@ -49,6 +52,7 @@ def scratch(of: Target, key: int) -> Scratch:
         np.zeros((2, width)),
         np.zeros((noise_factor.SQUARES, classes, classes)),
         np.zeros((2, classes, classes + 1 + of.structure.factors)),
+        tier_paths.memory(dim, width * (of.ranked is not None)),
     )
     work.squares[ROOT] = np.eye(classes)
     _shift_lattice(key, work.levels[0])
@@ -79,11 +83,9 @@ def log_density(
     for segment in of.segments:
         if not noise_factor.factorise(of.contrasts[segment[2]], segment[3], work.squares):
             return -np.inf
-        _forward(segment[0], segment[1], segment[3], of.tilts[segment[2]], side, work)
-        if side == 0:
-            _backward(segment[0], segment[1], segment[3], of.tilts[segment[2]], work)
-            if of.error_count:
-                noise_factor.add_root_gradient(of.contrasts[segment[2]], segment[3], work.squares)
+        _simulate(of.ranked, of.tilts[segment[2]], segment, side, work)
+        if side == 0 and of.error_count:
+            noise_factor.add_root_gradient(of.contrasts[segment[2]], segment[3], work.squares)
     value += add_up(work.log_probs[side], work.log_probs.shape[1])
     if side == 1:
         return value
@@ -135,11 +137,23 @@ def refresh(
                     work.levels[0, k, lane] = work.levels[1, k, lane]
 
 
+@inline
+def _simulate(
+    ranked: Ranked | None, tilts: Array, segment: Array, side: int, work: Scratch
+) -> None:
+    if ranked is not None:
+        _through_tiers(ranked, segment, side, work)
+    if ranked is None:
+        _forward(segment[0], segment[1], segment[3], tilts, side, work)
+        if side == 0:
+            _backward(segment[0], segment[1], segment[3], tilts, work)
+
+
 @routine
 def _forward(first: int, cases: int, size: int, tilts: Array, side: int, work: Scratch) -> None:
     """Each case's log estimate, and its points' shares of it."""
     factor, count, stride = work.squares[FACTOR], cases * POINTS, work.log_probs.shape[1]
-    weight, log_cdf, out = work.weights[0], work.weights[1], work.log_probs[side, first:]
+    weight, log_cdf = work.weights[0], work.weights[1]
     fill(weight, 0.0, count)
     for k in range(size):
         bound, x, hazard = work.lanes[_BOUND, k], work.lanes[_DRAW, k], work.lanes[_ADJOINT, k]
@@ -162,6 +176,35 @@ def _forward(first: int, cases: int, size: int, tilts: Array, side: int, work: S
         for i in range(count if shift else 0):
             weight[i] -= shift * (x[i] + 0.5 * shift)
             x[i], bound[i] = x[i] + shift, bound[i] - shift
+    _average(cases, work.log_probs[side, first:], weight, log_cdf)
+
+
+@routine
+def _through_tiers(of: Ranked, segment: Array, side: int, work: Scratch) -> None:
+    """`_forward`, and on side 0 `_backward`, for rankings."""
+    first, cases, tiers, size = segment[0], segment[1], of.tiers[segment[2]], segment[3]
+    factor, count, stride = work.squares[FACTOR], cases * POINTS, work.log_probs.shape[1]
+    rows, weight, by_factor = work.paths.rows, work.weights[0], work.squares[FACTOR_GRADIENT]
+    for k in range(size):
+        margins, tilts = work.margins[0, k * stride + first :], of.tilts[k, first:]
+        for i in range(count):
+            rows[MARGIN, k, i], rows[TILT, k, i] = margins[i // POINTS], tilts[i // POINTS]
+        copy(work.levels[side, k, first * POINTS :], rows[LEVEL, k], count)
+    tier_paths.forward(tiers, size, size - 1, factor, count, work.paths, weight)
+    _average(cases, work.log_probs[side, first:], weight, work.weights[1])
+    if side == 0:
+        tier_paths.backward(tiers, size, factor, count, work.paths, weight)
+        for k in range(size):
+            _sum_by_case(rows[MARGIN, k], cases, work.margins[1, k * stride + first :])
+            for j in range(k):
+                by_factor[k, j] = dot(rows[MARGIN, k], rows[DRAW, j], count)
+            by_factor[k, k] = add_up(rows[BY_PIVOT, k], count)
+
+
+@routine
+def _average(cases: int, out: Array, weight: Array, total: Array) -> None:
+    """From the paths' log weights to each case's log estimate, and their shares of it."""
+    count = cases * POINTS
     for i in range(cases):
         peak = weight[i * POINTS]
         for j in range(1, POINTS):
@@ -171,11 +214,11 @@ def _forward(first: int, cases: int, size: int, tilts: Array, side: int, work: S
         weight[i] -= out[i // POINTS]
     for i in range(count):
         weight[i] = exp(weight[i])
-    _sum_by_case(weight, cases, log_cdf)
+    _sum_by_case(weight, cases, total)
     for i in range(count):
-        weight[i] /= log_cdf[i // POINTS]
+        weight[i] /= total[i // POINTS]
     for i in range(cases):
-        out[i] += log(log_cdf[i] / POINTS)
+        out[i] += log(total[i] / POINTS)
 
 
 @routine
