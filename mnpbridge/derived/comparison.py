@@ -19,7 +19,6 @@ from mnpbridge.inference.laplace import guesses, left_out
 from mnpbridge.inference.laplace.ladder import Ladder
 from mnpbridge.inference.laplace.posteriors import Laplace
 from mnpbridge.inference.mixed.posteriors import Mixed
-from mnpbridge.orthant import batch
 from mnpbridge.posteriors.estimates import Estimates
 from mnpbridge.threads.parallel import serial_blas
 
@@ -73,7 +72,7 @@ def criteria(estimates: Estimates) -> "Criteria | BridgedCriteria":
     spec.data.require_unweighted("The evidence and loo()", "Use method='mle' and its aic.")
     if isinstance(posterior, Mixed):
         return Criteria(estimates)
-    ep_seconds = len(spec.problem) * batch.seconds_each(spec.problem.dim)
+    ep_seconds = len(spec.problem) * spec.problem.seconds_each()
     is_large = isinstance(posterior, Laplace) and ep_seconds > _EP_PASS_SECONDS
     return (BridgedCriteria if spec.estimates_cov or is_large else Criteria)(estimates)
 

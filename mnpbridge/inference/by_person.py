@@ -86,7 +86,7 @@ def of_plain(problem: Problem) -> Model:
     def log_prior(theta: Array) -> float:
         return -float(theta @ theta + len(theta) * math.log(2 * math.pi)) / 2
 
-    seconds = len(problem) * (batch.seconds_each(problem.dim) + 1e-9 * problem.size) + 3e-4
+    seconds = len(problem) * (problem.seconds_each() + 1e-9 * problem.size) + 3e-4
     return Model(log_probs, log_prior, found.mean, found.cov, seconds)
 
 

@@ -22,7 +22,7 @@ _ROUNDS, _SECONDS_A_ROUND = 4, 1.0
 def by_importance(problem: Problem, mean: Array, cov: Array) -> tuple[float, float]:
     """The log evidence and its standard error, from Student proposals that adapt in rounds."""
     size, rng = problem.size, np.random.default_rng(0)
-    each = len(problem) * batch.seconds_each(problem.dim, batch.AVERAGED) + 1e-9 * size**2
+    each = len(problem) * problem.seconds_each(batch.AVERAGED) + 1e-9 * size**2
     count = int(np.clip(_SECONDS_A_ROUND / each, 500, 20_000))
     constant = (
         special.gammaln((_DF + size) / 2) - special.gammaln(_DF / 2) - size * np.log(_DF / 2) / 2

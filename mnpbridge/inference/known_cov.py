@@ -8,7 +8,7 @@ from mnpbridge.inference import laplace, mle
 from mnpbridge.inference.laplace import correction, mode, self_check
 from mnpbridge.inference.laplace.space import Space
 from mnpbridge.inference.run import Run
-from mnpbridge.orthant import batch, ghk
+from mnpbridge.orthant import ghk, rankings
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.problem.dual import Problem
 
@@ -23,7 +23,7 @@ _NEWTON_PASSES, _PASSES_EACH, _PASSES_BESIDES, _DRAWS = 6, 2, 60, 8
 
 def plain_laplace(problem: Problem) -> Posterior | None:
     """The Laplace approximation, if EP would be slow and the posterior is all but Gaussian."""
-    seconds = _EP_PASSES * len(problem) * batch.seconds_each(problem.dim)
+    seconds = _EP_PASSES * len(problem) * problem.seconds_each()
     if not mle.is_slow(problem) or seconds < _SLOW_SECONDS:
         return None
     with progress.bar("Laplace") as advance:
@@ -54,6 +54,9 @@ def fit_mle(
 
 
 def _is_simulation_faster(problem: Problem) -> bool:
+    if problem.has_ties:  # Their kinks make a smooth maximum take many draws.
+        return False
     passes = _PASSES_EACH * problem.size + _PASSES_BESIDES
-    simulated = passes * ghk.seconds_each(problem.dim, _DRAWS)
-    return mle.is_slow(problem) and simulated < _NEWTON_PASSES * batch.seconds_each(problem.dim)
+    simulator = ghk if problem.contrasts.tiers is None else rankings
+    simulated = passes * simulator.seconds_each(problem.dim, _DRAWS)
+    return mle.is_slow(problem) and simulated < _NEWTON_PASSES * problem.seconds_each()

@@ -13,6 +13,7 @@ from mnpbridge.compiler import fused
 from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
+from mnpbridge.inference import tie_noise
 from mnpbridge.inference.ep import cavity, self_check
 from mnpbridge.inference.run import Run, not_converged
 from mnpbridge.numerics import stacks
@@ -85,12 +86,13 @@ def checked(
     """`approximate`, with the sites and the verdict behind it."""
     found, gaussian = iterate(problem, tol, maxiter)
     verdict = self_check.check(gaussian)
+    doubts = verdict.doubts + tie_noise.doubts(problem, found.mean, found.cov)
     diagnostics = {
         **found.diagnostics,
         "ep_error": verdict.sd_error,
         "skewed_cases": int(problem.weights[verdict.bounds.skewed_cases].sum()),
     }
-    return replace(found, diagnostics=diagnostics, doubts=verdict.doubts), gaussian, verdict
+    return replace(found, diagnostics=diagnostics, doubts=doubts), gaussian, verdict
 
 
 def iterate(

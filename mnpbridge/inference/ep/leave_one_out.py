@@ -15,7 +15,6 @@ from mnpbridge.inference import ep, evidence
 from mnpbridge.inference.ep import cavity, self_check
 from mnpbridge.inference.ep.cavity import Approximation
 from mnpbridge.numerics import stacks
-from mnpbridge.orthant import batch
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.problem.dual import Problem
 
@@ -45,7 +44,7 @@ def pointwise(problem: Problem) -> Pointwise:
     assert whole.log_evidence is not None
     values, risks = whole.log_loo.copy(), _risks(gaussian, verdict.bounds.largest)
     suspects = np.argsort(-risks, kind="stable")[: np.count_nonzero(risks > _NEGLIGIBLE)]
-    each = len(problem) * (batch.seconds_each(problem.dim) + 2e-7 + 1e-10 * problem.size**2)
+    each = len(problem) * (problem.seconds_each() + 2e-7 + 1e-10 * problem.size**2)
     each = _PASSES * (each + 1e-10 * problem.size**3 + 1e-3)
     most = max(int(_SECONDS / each), _FEWEST_REFITS)
     is_rough = _is_rough(whole, verdict)

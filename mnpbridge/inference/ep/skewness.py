@@ -117,7 +117,9 @@ class Cumulants:
         orthants = some.orthants(shifted, total)._replace(
             which=np.tile(np.arange(len(some)), 2 * dim), keys=np.zeros(len(shifted), int)
         )
-        up, down = batch.moments(orthants).cov.reshape(2, dim, len(some), dim, dim)
+        # Ties take many points, whose noise mostly cancels here.
+        effort = batch.AVERAGED if some.has_ties and dim > quadrivariate.DIM else batch.SUMMED
+        up, down = batch.moments(orthants, effort).cov.reshape(2, dim, len(some), dim, dim)
         whiten = stacks.invert(root)[0]
         third = whiten @ (up - down) @ whiten.swapaxes(1, 2) / (2 * _STEP)
         widening = np.eye(dim) + cov @ precision

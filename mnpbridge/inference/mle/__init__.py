@@ -5,7 +5,7 @@ import numpy as np
 from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
-from mnpbridge.inference import error_cov_parameters, newton
+from mnpbridge.inference import error_cov_parameters, newton, tie_noise
 from mnpbridge.inference.mle.joint_likelihood import JointLikelihood
 from mnpbridge.inference.mle.joint_maximum import Search
 from mnpbridge.inference.mle.posterior import JointMaximumLikelihood, MaximumLikelihood
@@ -30,11 +30,13 @@ def fit(problem: Problem, run: Run, *, tol: float | None = None, maxiter: int = 
     tol, maxiter = _limits(problem, tol, maxiter)
     require_maximum(problem)
     found = newton.maximise(problem, 0.0, tol, maxiter)
+    cov = invert(found.information)[0]
     return MaximumLikelihood(
         problem=problem,
         method="mle",
         mean=found.theta,
-        cov=invert(found.information)[0],
+        cov=cov,
+        doubts=tie_noise.doubts(problem, found.theta, cov),
         converged=bool(found.change < tol),
         failure=not_converged("Maximum likelihood", found.iterations, found.change, tol),
         diagnostics={"iterations": found.iterations},
@@ -77,7 +79,7 @@ def _limits(problem: Problem, tol: float | None, maxiter: int) -> tuple[float, i
 def is_slow(problem: Problem) -> bool:
     """Whether the solvers here, which take each case's moments, are far slower than simulation."""
     is_simulated = problem.dim > batch.MAX_EXACT_DIM
-    return is_simulated and len(problem) * batch.seconds_each(problem.dim) > _SLOW_PASS
+    return is_simulated and len(problem) * problem.seconds_each() > _SLOW_PASS
 
 
 def require_maximum(problem: Problem) -> None:
