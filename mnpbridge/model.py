@@ -61,8 +61,9 @@ class MNProbit:
     error_cov : the errors' L × L covariance; by default the identity. "full", "diagonal" or
         `Factors(k)` estimate it.
     fixed : values at which coefficients are held, by term or by (alternative, term).
-    response : "choice", or "count" for how many chose each class: a column of long data, a stem
-        of wide data, `cbind(a, b, c)` in a formula, or a matrix as `endog`.
+    response : "choice"; or a number for each class, which is a "count" of those who chose it, a
+        "rank" (lower is better) or a "score" (higher is better). Those are a column of long data,
+        a stem of wide data, `cbind(a, b, c)` in a formula, or a matrix as `endog`.
     freq_weights : counts of the cases, as a column name or an array.
     weights : sampling weights, likewise: positive numbers whose scale does not matter.
     missing : "drop" or "raise".
@@ -231,9 +232,15 @@ class MNProbit:
         return self._spec.data.nobs
 
     @property
-    def endog(self) -> pd.Series:
-        """The class that each fitted case chose. Counts give one entry for each that is not 0."""
+    def endog(self) -> Any:
+        """The class that each fitted case chose. Counts give one entry for each that is not 0.
+
+        Ranks and scores give a DataFrame of places: 1 for the best, 2 for the next, and so on.
+        """
         data = self._spec.data
+        if data.ranks is not None:
+            places = np.where(data.ranks < 0, np.nan, data.ranks + 1)
+            return pd.DataFrame(places, data.table.index, data.class_index)
         labels = np.array(data.classes, object)[data.choice]
         return pd.Series(labels, data.table.index, dtype=object, name=data.response)
 
@@ -264,6 +271,7 @@ class MNProbit:
             raise ValueError("With random=, the posterior is no SUN. Use fit().")
         if self._spec.estimates_cov:
             raise ValueError("The posterior is a SUN only for a known error_cov.")
+        self._spec.require_orthants("posterior()", "Use fit().")
         return self._spec.posterior()
 
     @serial_blas()

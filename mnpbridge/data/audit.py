@@ -58,9 +58,12 @@ def _require_varying_attributes(data: ChoiceData) -> None:
 
 
 def _warn_of_rare_classes(data: ChoiceData) -> None:
-    counts = np.bincount(data.choice, data.counts, len(data.classes))
-    base = data.coefficients.base
-    for count, fault in ((0, "is never chosen"), (1, "has a single case")):
+    (cases, winners), base = data.wins, data.coefficients.base
+    counts = np.bincount(winners, data.counts[cases], len(data.classes))
+    faults = "is never chosen", "has a single case"
+    if data.ranks is not None:
+        faults = "is never ranked ahead of another", "is ranked ahead of another in a single case"
+    for count, fault in enumerate(faults):
         if rare := [data.classes[i] for i in np.flatnonzero(counts == count)]:
             message = f"The class {listing(rare)} {fault}, so its coefficients rest on the prior."
             if counts[base] == count:
@@ -97,12 +100,13 @@ def _warn_of_empty_cells(data: ChoiceData) -> None:
         if name in declared or (name in plain and data.variables[name].kind != "number"):
             factor = pd.Categorical(column)
             seen = np.zeros((len(factor.categories), len(data.classes)), bool)
-            seen[factor.codes, data.choice] = True
+            seen[factor.codes[data.wins[0]], data.wins[1]] = True
             level, alternative = np.nonzero(~seen & seen.any(axis=0))
             if len(level):
+                verb = "occurs" if data.ranks is None else "beats another"
                 more = f" (and {len(level) - 1:,} more such pairs)" if len(level) > 1 else ""
                 warn(
-                    f"The class {show(data.classes[alternative[0]])} never occurs where {name!r} "
+                    f"The class {show(data.classes[alternative[0]])} never {verb} where {name!r} "
                     f"is {show(factor.categories[level[0]])}{more}. The size of that effect rests "
                     "on the prior.",
                     DataWarning,

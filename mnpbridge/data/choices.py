@@ -56,7 +56,7 @@ class ChoiceData:
     table: Table
     design: Design
     coefficients: Coefficients
-    choice: Array  # (n,) positions among the classes
+    choice: Array  # (n,) positions among the classes; for a ranking, the first in its top tier
     weights: Array  # (n,) `counts` times `sampling`
     dropped: int
     #: For the audit, so not saved: the alternatives of wide data that the response never names.
@@ -71,6 +71,24 @@ class ChoiceData:
     sampling: Array | None = None
     #: Whether it comes from a file, whose `predict` only warns of some names of new columns.
     is_loaded: bool = False
+    #: (n, L) For ranks and scores: tiers from 0, the best, and −1 for what is not on offer.
+    ranks: Array | None = None
+
+    @cached_property
+    def wins(self) -> tuple[Array, Array]:
+        """Cases, and with each a class that was chosen in it, or was ranked ahead of another."""
+        if self.ranks is None:
+            return np.arange(len(self.choice)), self.choice
+        cases, classes = np.nonzero((self.ranks >= 0) & (self.ranks < self.ranks.max(1)[:, None]))
+        return cases, classes
+
+    @cached_property
+    def shows_orders(self) -> bool:
+        """Whether some case says more than which one alternative is its best, or its worst."""
+        if self.ranks is None:
+            return False
+        ends = np.minimum(*((self.ranks == tier).sum(axis=1) for tier in (0, 1)))
+        return bool((self.ranks > 1).any() or (ends > 1).any())
 
     @cached_property
     def counts(self) -> Array:

@@ -16,6 +16,7 @@ from mnpbridge.data import (
     frames,
     long_response,
     random_terms,
+    ranks,
     response,
     syntax,
     value_labels,
@@ -41,7 +42,7 @@ class Draft:
 
     rows: Rows
     response: str
-    outcome: Column  # labels (n,); or flags or counts (n, L)
+    outcome: Column  # labels (n,); or flags or numbers (n, L)
     table: Table
 
 
@@ -55,8 +56,12 @@ def complete(draft: Draft, encoder: Encoder, formula: str | None, options: Optio
         layout, weights=(weights.source(options.freq_weights), weights.source(options.weights))
     )
     classes = tuple(columns.plain_label(label) for label in draft.rows.classes)
-    outcome, origins = draft.outcome[kept], None
-    if layout.response == "count":
+    outcome, origins, tiers = draft.outcome[kept], None, None
+    if layout.response in ranks.KINDS:
+        tiers = ranks.of_fitted(outcome, table, draft.response, layout.response)
+        choice = (tiers == 0).argmax(axis=1)
+    elif layout.response == "count":
+        ranks.warn_if_taken_for_counts(outcome, table.available, draft.response)
         origins, choice = np.nonzero(outcome > 0)
         repeats = repeats[origins] * outcome[origins, choice]
         sampling = None if sampling is None else sampling[origins]
@@ -89,7 +94,7 @@ def complete(draft: Draft, encoder: Encoder, formula: str | None, options: Optio
     total = repeats if sampling is None else repeats * sampling
     data = ChoiceData(
         formula, draft.response, layout, variables, encoder, table, design, coefficients,
-        choice, total, dropped, persons=persons, origins=origins, sampling=sampling,
+        choice, total, dropped, persons=persons, origins=origins, sampling=sampling, ranks=tiers,
     )  # fmt: skip
     absent.require_zero_dummies(data, draft.rows.at_first_level)
     data = replace(data, coefficients=(coefficients := _with_idle_fixed(data)))
@@ -135,12 +140,13 @@ def _complete_cases(
     gaps = draft.table.gaps() | draft.rows.gaps | {weight_name: np.isnan(repeats)}
     if sampling is not None:
         gaps[sampling_name] = np.isnan(sampling)
+    kind = draft.rows.layout.response
     if isinstance(draft.outcome, pd.Categorical):
         gaps = {draft.response: draft.outcome.codes < 0} | gaps
-    elif draft.rows.layout.response == "count":
+    elif kind != "choice":
         is_blank = np.isnan(draft.outcome) & draft.table.available
         gaps = {draft.response: is_blank.any(axis=1)} | gaps
-        repeats = repeats * (draft.outcome > 0).any(axis=1)
+        repeats = repeats * (draft.outcome > 0 if kind == "count" else draft.table.available).any(1)
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     incomplete = np.zeros(len(repeats), bool)
     for gap in gaps.values():
@@ -148,6 +154,8 @@ def _complete_cases(
     counts = [f"{gap.sum():,} in {name!r}" for name, gap in gaps.items()]
     where = ", ".join(counts[:10]) + (", …" if len(counts) > 10 else "")
     hint = _one_alternatives_blanks(draft, gaps)
+    if kind in ranks.KINDS and draft.response in gaps:
+        hint += ranks.blank_hint(kind)
     is_kept = ~incomplete & (repeats > 0)
     if gaps and options.missing == "raise":
         cases = listing(draft.table.index[incomplete])

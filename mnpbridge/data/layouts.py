@@ -28,7 +28,7 @@ class Layout:
     alt_variable: str = ""
     #: The columns of `freq_weights` and `weights`; "" for an array, and None for no weights.
     weights: tuple[str | None, str | None] = (None, None)
-    #: What was observed: "choice" or "count".
+    #: What was observed: "choice", "count", "rank" or "score".
     response: str = "choice"
     #: Each value of a wide response with its alternative, if the user has stated them.
     codes: tuple[tuple[Label, Label], ...] = ()

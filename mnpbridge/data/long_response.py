@@ -1,11 +1,11 @@
-"""The response of long data: flags on the chosen rows, the chosen one's name, or counts."""
+"""The response of long data: flags on the chosen rows, the chosen one's name, or numbers."""
 
 import numpy as np
 import pandas as pd
 
 from mnpbridge.core.errors import DataError, listing, show, suggestion
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns, syntax
+from mnpbridge.data import columns, ranks, syntax
 from mnpbridge.data.columns import Column
 from mnpbridge.data.long_keys import ONE_CHOICE
 from mnpbridge.data.long_rows import LongRows
@@ -15,7 +15,9 @@ from mnpbridge.data.table import Table
 def read(series: pd.Series, rows: LongRows) -> Column:
     """Labels (n,) or numbers (n, L). A name is the same in all rows of a case; a flag is not."""
     name = str(series.name)
-    if rows.layout.response == "count":
+    if (kind := rows.layout.response) in ranks.KINDS:
+        return rows.grid(ranks.numbers(series, name, kind))
+    if kind == "count":
         return _grid(columns.counts_of(series, name), rows, name)
     if series.dtype != bool or set(rows.classes) == {False, True}:
         labels = columns.without_unused(columns.labels_of(series, name))
@@ -53,7 +55,10 @@ def choice_from_flags(flags: Array, table: Table, name: str) -> Array:
         "If they chose none of their rows, name that option, as in outside='none'; otherwise "
         "remove those cases."
     )
-    several = f"For numbers of choices, pass response='count'. Otherwise, {ONE_CHOICE}"
+    several = (
+        "For numbers of choices, pass response='count'; for several that each beat the rest, "
+        f"response='score'. Otherwise, {ONE_CHOICE}"
+    )
     for wrong, fault, remedy in (
         (chosen == 0, "no alternative", none),
         (chosen > 1, "more than one alternative", several),
@@ -116,4 +121,6 @@ def _neither(labels: pd.Categorical, rows: LongRows, name: str) -> DataError:
         remedies.append(f"As a name it must not vary, and it does in the cases {listing(varies)}.")
     if all(not isinstance(each, str) and each >= 0 and each % 1 == 0 for each in levels):
         remedies.append("If it counts how many chose each row, pass response='count'.")
+    if not any(isinstance(each, str) for each in levels):
+        remedies.append(ranks.HINT)
     return DataError(" ".join([f"{fault}, or name the chosen alternative.", *remedies]))

@@ -65,6 +65,7 @@ def added(data: "ChoiceData", labels: list[Label]) -> "ChoiceData":
         table=replace(table, attributes=attributes, available=available),
         design=Design(case, padded(shared), padded(specific), available),
         coefficients=replace(data.coefficients, classes=classes),
+        ranks=None if data.ranks is None else padded(data.ranks + 1) - 1,
     )
 
 

@@ -7,7 +7,16 @@ import pandas as pd
 
 from mnpbridge.core.errors import DataError, DataWarning, listing, warn
 from mnpbridge.core.types import Array
-from mnpbridge.data import alternatives, columns, counts, long_response, response, syntax, weights
+from mnpbridge.data import (
+    alternatives,
+    by_class,
+    columns,
+    long_response,
+    ranks,
+    response,
+    syntax,
+    weights,
+)
 from mnpbridge.data.aligned import aligned
 from mnpbridge.data.choices import ChoiceData, NewTable
 from mnpbridge.data.long_rows import LongRows
@@ -23,6 +32,12 @@ def fitted(data: ChoiceData) -> Array:
     return found
 
 
+def first_places(tiers: Array) -> Array:
+    """(n, L): equal shares for the top tier of each case, unless it has no other."""
+    is_first = (tiers == 0) & ((tiers > 0).any(axis=1) | ((tiers == 0).sum(axis=1) == 1))[:, None]
+    return is_first / np.maximum(is_first.sum(axis=1, keepdims=True), 1)
+
+
 def choices(data: ChoiceData, new: NewTable, endog: Any = None) -> Array:
     """Likewise for new cases, without any weights, and with NaN where the response is missing."""
     outcome, table = _outcome(data, new, from_r(endog)), new.table
@@ -31,6 +46,9 @@ def choices(data: ChoiceData, new: NewTable, endog: Any = None) -> Array:
         found = np.where(
             chosen[:, None] < 0, np.nan, chosen[:, None] == np.arange(len(data.classes))
         )
+    elif data.ranks is not None:
+        found = first_places(ranks.tiers(outcome, table.available, data.layout.response))
+        found[(np.isnan(outcome) & table.available).any(axis=1)] = np.nan
     else:
         is_blank = (np.isnan(outcome) & table.described).any(axis=1)
         found, known = (
@@ -116,12 +134,12 @@ def warn_of_lost_weights(lost: list[str]) -> None:
 def _outcome(data: ChoiceData, new: NewTable, endog: Any) -> Any:
     """Labels (n,), or numbers (n, L)."""
     layout, rows, frame, scope = data.layout, new.rows, new.rows.frame, data.encoder.context
-    is_counts = layout.response == "count"
+    kind, has_numbers = layout.response, layout.response != "choice"
     if data.formula is None:
-        if endog is None and (is_counts or data.response not in frame.columns):
+        if endog is None and (has_numbers or data.response not in frame.columns):
             raise DataError("A model made from arrays takes its cases as a pair: (endog, exog).")
-        if is_counts:
-            classes, values = counts.of_matrix(counts.matrix(endog))
+        if has_numbers:
+            classes, values = by_class.of_matrix(by_class.matrix(endog, kind), kind)
             aligned(values[:, 0], frame, "endog")
             return _in_order(data, classes, values)
         given = frame[data.response] if endog is None else endog
@@ -129,12 +147,12 @@ def _outcome(data: ChoiceData, new: NewTable, endog: Any) -> Any:
         return columns.labels_of(aligned(given, frame, "endog", by_position), data.response)
     text = syntax.parse(data.formula, list(frame.columns)).response
     name = syntax.sole_name(text)
-    if is_counts and layout.kind == "wide" and name:
+    if has_numbers and layout.kind == "wide":
         offered = [data.classes[j] for j in np.flatnonzero(rows.available.any(axis=0))]
-        return _in_order(data, *counts.of_stem(name, frame, layout.sep, offered))
-    if is_counts and layout.kind != "long":
-        return _in_order(data, *counts.of_cbind(text, frame, scope))
-    read = response.computed if is_counts and not name else response.evaluate
+        return _in_order(data, *by_class.of_stem(text, frame, scope, kind, layout.sep, offered))
+    if has_numbers and layout.kind != "long":
+        return _in_order(data, *by_class.of_cbind(text, frame, scope, kind))
+    read = response.computed if has_numbers and not name else response.evaluate
     series = read(text, frame, scope).rename(data.response)
     if isinstance(rows, LongRows):
         return long_response.read(series, rows)
@@ -147,6 +165,6 @@ def _outcome(data: ChoiceData, new: NewTable, endog: Any) -> Any:
 
 def _in_order(data: ChoiceData, classes: list[columns.Label], values: Array) -> Array:
     labels = pd.Categorical(columns.label_index(classes), columns.label_index(classes))
-    found = np.zeros((len(values), len(data.classes)))
+    found = np.full((len(values), len(data.classes)), 0.0 if data.ranks is None else np.nan)
     found[:, positions_among(labels, data.classes, data.response)] = values
     return found

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mnpbridge.core import checks
+from mnpbridge.data import ranks
 from mnpbridge.data.r_objects import from_r
 
 
@@ -28,5 +29,5 @@ class Options:
     def among(cls, options: Mapping[str, Any]) -> "Options":
         """Pick them out of all the options."""
         found = cls(**{x: from_r(options[x]) for x in cls.__dataclass_fields__ if x in options})
-        checks.one_of("response", found.response, ("choice", "count"))
+        checks.one_of("response", found.response, ("choice", "count", *ranks.KINDS))
         return found

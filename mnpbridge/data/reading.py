@@ -9,11 +9,12 @@ import pandas as pd
 from mnpbridge.core.errors import DataError, DataWarning, listing, warn
 from mnpbridge.data import (
     absent,
+    by_class,
     columns,
-    counts,
     formula_names,
     frames,
     persons,
+    ranks,
     response,
     sources,
     terms,
@@ -36,9 +37,14 @@ def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
     frame, _ = matrix_frame(exog)
     if (hint := columns.separator_hint(frame.columns)) and frame.dtypes.iloc[0].kind not in "biuf":
         raise DataError(f"exog holds text, not numbers. {hint}")
-    is_counts, labelled = options.response == "count", endog
-    if is_counts:
-        matrix = counts.matrix(endog)
+    kind, labelled = options.response, endog
+    if kind == "choice" and len(shape := getattr(endog, "shape", ())) == 2 and shape[1] > 1:
+        raise DataError(
+            f"endog must be one column of labels, and has {shape[1]}. For counts of each class, "
+            f"pass response='count'. {ranks.HINT}"
+        )
+    if kind != "choice":
+        matrix = by_class.matrix(endog, kind)
         labelled = pd.Series(0, matrix.index) if isinstance(endog, pd.DataFrame) else matrix.index
     series = aligned(labelled, frame, "endog", by_position=not hasattr(exog, "index"))
     if isinstance(labelled, pd.Series) and (
@@ -46,8 +52,8 @@ def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
     ):
         frame = frame.set_axis(labelled.index, axis=0)
     name = "y" if series.name is None else str(series.name)
-    if is_counts:
-        classes, outcome = counts.of_matrix(matrix)
+    if kind != "choice":
+        classes, outcome = by_class.of_matrix(matrix, kind)
     else:
         outcome = response.read_labels(series, name)
         classes = list(outcome.categories)
@@ -92,11 +98,12 @@ def from_formula(
     if layout.kind != "wide":
         return done
     others = done.other_alternatives(frame)
-    for each in others if done.layout.response == "count" and not done.layout.codes else []:
+    kind = options.response
+    for each in others if kind != "choice" and not done.layout.codes else []:
         if each.is_complete:
             warn(
-                f"{each.describe()}, which has no count, so the model leaves it out. Add its "
-                "counts, or list the alternatives in alternatives=.",
+                f"{each.describe()}, which has no {kind}, so the model leaves it out. Add its "
+                f"{kind}s, or list the alternatives in alternatives=.",
                 DataWarning,
             )
     helpers = frozenset(name for each in others for name in each.columns)

@@ -9,7 +9,7 @@ import pandas as pd
 from mnpbridge.core.checks import MAX_CLASSES
 from mnpbridge.core.errors import DataError, listing, show, suggestion
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns, frames, syntax, terms
+from mnpbridge.data import columns, frames, ranks, syntax, terms
 from mnpbridge.data.columns import Label, column_of
 from mnpbridge.data.formula_names import read_context
 
@@ -52,7 +52,7 @@ def read_labels(series: pd.Series, name: str) -> pd.Categorical:
             raise DataError(
                 f"The response {name!r} looks continuous: it has {len(levels):,} different values, "
                 f"such as {show([*fractions, *levels][0])}. If these are classes, make it a "
-                "pandas Categorical."
+                f"pandas Categorical. {ranks.HINT}"
             )
     return labels
 

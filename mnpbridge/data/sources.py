@@ -11,10 +11,11 @@ from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError
 from mnpbridge.data import (
     alternatives,
-    counts,
+    by_class,
     formula_names,
     long_response,
     persons,
+    ranks,
     response,
     syntax,
     wide_hints,
@@ -81,9 +82,9 @@ class _Given:
 
     def cases(self) -> Source:
         formula = syntax.parse(self.text, self.names, self.reserved)
-        if self.layout.response == "count":
+        if (kind := self.layout.response) != "choice":
             name = formula.response
-            classes, outcome = counts.of_cbind(name, self.frame, self.scope)
+            classes, outcome = by_class.of_cbind(name, self.frame, self.scope, kind)
         else:
             series = self._response(formula)
             outcome = response.read_labels(series, name := str(series.name))
@@ -98,10 +99,10 @@ class _Given:
     def long(self) -> Source:
         formula = syntax.parse(self.text, self.names, self.reserved)
         layout = replace(self.layout, outside=_outside(self.options.outside))
-        if layout.response == "count" and layout.outside is not None:
+        if (kind := layout.response) != "choice" and layout.outside is not None:
             raise DataError(
-                "outside= cannot be combined with response='count', since no row counts it. Give "
-                "it rows with its counts and blank attributes, and pass absent=0."
+                f"outside= cannot be combined with response={kind!r}, since no row {kind}s it. "
+                f"Give it rows with its {kind}s and blank attributes, and pass absent=0."
             )
         series, rows = self._response(formula), LongRows(self.frame, layout)
         rows.layout, names = self._with_alt(formula, layout, self.names, rows.classes)
@@ -112,7 +113,7 @@ class _Given:
 
     def wide(self) -> Source:
         frame, sep = self.frame, self.layout.sep
-        read = self._wide_counts if self.layout.response == "count" else self._wide_choices
+        read = self._wide_choices if self.layout.response == "choice" else self._wide_numbers
         name, outcome, classes, codes, implied = read(
             syntax.parse(self.text, self.names, self.reserved)
         )
@@ -127,7 +128,7 @@ class _Given:
             names=free,
             classes=classes,
             sep=sep,
-            is_bound=counts.is_cbind(name),
+            is_bound=by_class.is_cbind(name),
         )
         context = formula_names.read_context(formula.parts, names, self.scope, len(frame), hint)
         if len(classes) < 2:
@@ -143,12 +144,11 @@ class _Given:
         try:
             series = self._response(formula)
         except DataError as error:
-            stem = syntax.sole_name(formula.response)
-            if stem and len(wide_names.labels_beside(stem, self.names, self.layout.sep)) > 1:
+            if by_class.stems_in(formula.response, self.names, self.layout.sep):
                 hint = (
                     "For a count or a flag in a column for each alternative, pass response='count'."
                 )
-                raise DataError(f"{error} {hint}") from None
+                raise DataError(f"{error} {hint} {ranks.HINT}") from None
             raise
         name = str(series.name)
         if self.options.alternatives is not None:
@@ -162,26 +162,25 @@ class _Given:
         classes = alternatives.with_implied(classes, declared, implied)
         return _Observed(name, outcome, classes, {}, tuple(implied))
 
-    def _wide_counts(self, formula: syntax.Formula) -> _Observed:
+    def _wide_numbers(self, formula: syntax.Formula) -> _Observed:
         option, stem = self.options.alternatives, syntax.sole_name(formula.response)
-        stated = None if option is None else alternatives.stated(option)[0]
-        if stem:
-            classes, outcome = counts.of_stem(stem, self.frame, self.layout.sep, stated)
-        else:
-            classes, outcome = counts.of_cbind(formula.response, self.frame, self.scope)
-            if stated is not None and stated != classes:
-                raise DataError("cbind() names the alternatives, so leave alternatives= out.")
+        stated, layout = None if option is None else alternatives.stated(option)[0], self.layout
+        classes, outcome = by_class.of_stem(
+            formula.response, self.frame, self.scope, layout.response, layout.sep, stated
+        )
+        if stated is not None and stated != classes:
+            raise DataError("cbind() names the alternatives, so leave alternatives= out.")
         codes = {} if stated is None else dict(zip(classes, classes, strict=True))
         return _Observed(stem or formula.response, outcome, classes, codes)
 
     def _response(self, formula: syntax.Formula) -> pd.Series:
         text = formula.response
-        if counts.is_cbind(text) and "cbind" not in self.scope:
+        if by_class.is_cbind(text) and "cbind" not in self.scope:
             remedy = "If they are counts, pass response='count'."
             if self.layout.kind == "long":
                 remedy = "Long data have their counts in one column, with response='count'."
-            raise DataError(f"The response {text!r} has several columns. {remedy}")
-        if self.layout.response == "count" and not syntax.sole_name(text):
+            raise DataError(f"The response {text!r} has several columns. {remedy} {ranks.HINT}")
+        if self.layout.response != "choice" and not syntax.sole_name(text):
             series = response.computed(text, self.frame, self.scope).rename(text)
         else:
             series = response.evaluate(text, self.frame, self.scope)

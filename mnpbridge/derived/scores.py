@@ -14,6 +14,10 @@ from mnpbridge.display import tables
 
 # Probabilities this close, as a ratio, are tied for the first place.
 _TIED = 1e-9
+_FIRST_PLACE = (
+    "Only the first place of each ranking is scored. Where alternatives are tied for it, any of "
+    "them counts."
+)
 
 
 class Answered(NamedTuple):
@@ -23,6 +27,8 @@ class Answered(NamedTuple):
     choices: Array  # (n, L) counts, as the response has them
     repeats: Array  # (n,) frequency weights
     sampling: Array | None  # (n,) with a mean of one
+    #: Whether `choices` are the shares of the first place, which alternatives may be tied for.
+    is_ranked: bool
 
     @property
     def weighted(self) -> Array:
@@ -44,6 +50,8 @@ class Score(tables.Displayable):
     nobs: int
     #: Each case's own log score, without weights; NaN for an incomplete one.
     pointwise: pd.Series
+    #: Whether the response is a ranking, of which the first place is scored.
+    is_ranked: bool = False
 
     def summary(self) -> tables.Report:
         """As a table."""
@@ -53,7 +61,7 @@ class Score(tables.Displayable):
             ("Log Score", f"{self.log_score:.2f}"),
             ("Mean Log Score", f"{self.log_score / self.nobs:.4f}"),
         ]
-        return tables.Report("Predictive Score", header, [], [])
+        return tables.Report("Predictive Score", header, [], [_FIRST_PLACE] * self.is_ranked)
 
 
 def split(data: ChoiceData, given: Any) -> tuple[Any, Any]:
@@ -68,6 +76,8 @@ def read(data: ChoiceData, endog: Any, table: Any, stated: Any) -> Answered:
         cases, choices = data.new_cases(None), observed.fitted(data)
         repeats = np.ones(len(choices)) if data.layout.response == "count" else choices.sum(axis=1)
         choices, rows = choices / repeats[:, None], None
+        if data.ranks is not None:
+            choices = observed.first_places(data.ranks)
         sampling = None if data.sampling is None else data.sampling[data.distinct]
     else:
         new = data.read(table)
@@ -87,21 +97,27 @@ def read(data: ChoiceData, endog: Any, table: Any, stated: Any) -> Answered:
     if sampling is not None:
         sampling = np.where(is_whole, sampling, 0.0)
         sampling = sampling / np.average(sampling, weights=np.where(is_whole, total, 0.0))
-    return Answered(cases, choices, repeats, sampling)
+    return Answered(cases, choices, repeats, sampling, data.ranks is not None)
 
 
 def score(answered: Answered, predicted: Array) -> Score:
     """From (n, L) probabilities."""
     choices, weighted = answered.choices, answered.weighted
-    logs = np.log(np.where(choices > 0, predicted, 1.0))
+    logs, counted = np.log(np.where(choices > 0, predicted, 1.0)), weighted
+    if answered.is_ranked:
+        logs = np.log(np.where(choices.any(axis=1), (predicted * (choices > 0)).sum(1), 1.0))[
+            :, None
+        ]
+        counted = weighted.sum(axis=1, keepdims=True) * (choices > 0)
     is_top = predicted >= (1 - _TIED) * predicted.max(axis=1, keepdims=True)
-    hits = (weighted * is_top).sum(axis=1) / np.maximum(is_top.sum(axis=1), 1)
+    hits = (counted * is_top).sum(axis=1) / np.maximum(is_top.sum(axis=1), 1)
     pointwise = np.where(choices.any(axis=1), (choices * logs).sum(axis=1), np.nan)
     return Score(
         float((weighted * logs).sum()),
         float(hits.sum() / weighted.sum()),
-        int(choices.sum(axis=1) @ answered.repeats),
+        round(choices.sum(axis=1) @ answered.repeats),
         pd.Series(pointwise, answered.cases.index, name="log_score"),
+        answered.is_ranked,
     )
 
 
@@ -109,5 +125,5 @@ def confusion(answered: Answered, predicted: Array, labels: pd.Index) -> pd.Data
     """The choices by their observed and their most probable class, which is the first in a tie."""
     likeliest = np.nan_to_num(predicted).argmax(axis=1)
     table = np.array([np.bincount(likeliest, own, len(labels)) for own in answered.weighted.T])
-    table = table.astype(int) if answered.sampling is None else table
+    table = table.astype(int) if answered.sampling is None and not answered.is_ranked else table
     return pd.DataFrame(table, labels.rename("observed"), labels.rename("predicted"))

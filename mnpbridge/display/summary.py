@@ -5,6 +5,9 @@ import pandas as pd
 from scipy import special
 
 from mnpbridge.core.errors import listing
+from mnpbridge.core.types import Array
+from mnpbridge.data import ranks
+from mnpbridge.data.choices import ChoiceData
 from mnpbridge.display import error_covariance, random_coefficients, tables
 from mnpbridge.numerics import chains
 from mnpbridge.posteriors.base import Posterior
@@ -92,10 +95,24 @@ def _run_rows(posterior: Posterior) -> list[tuple[str, str]]:
     ]
 
 
+def _ranking_note(data: ChoiceData, tiers: Array) -> str:
+    (tied, idle), kind = ranks.count_ties(tiers, data.counts), data.layout.response
+    ties = "There are no ties."
+    if tied:
+        whole = f", and in {idle:,} of them all alternatives are tied" * bool(idle)
+        ties = f"{tied:,} of the cases have ties{whole}. A tie says nothing of its own order."
+    return (
+        f"The response is a {kind}: {'lower' if kind == 'rank' else 'higher'} is better. {ties} "
+        "Predictions are the probabilities of coming first."
+    )
+
+
 def _notes(estimates: Estimates) -> list[str]:
     posterior, data = estimates.posterior, estimates.spec.data
     layout = data.coefficients
     notes = [f"Warning: {text}" for text in (posterior.failure, *posterior.doubts) if text]
+    if data.ranks is not None:
+        notes.append(_ranking_note(data, data.ranks))
     if data.dropped:
         notes.append(f"Dropped for missing values: {data.dropped:,} of the cases.")
     for name, values in data.layout.lacking_by_name().items():

@@ -59,6 +59,9 @@ def choose(name: str, spec: Specification, backend: Backend, options: Mapping[st
         )
     if isinstance(backend, RBackend) and name not in _IN_R:
         raise ValueError(f"The R backend runs the methods {listing(_IN_R)}, not {name!r}.")
+    if isinstance(backend, RBackend) or name in ("exact", "pfm"):
+        what = "The R backend" if isinstance(backend, RBackend) else f"method={name!r}"
+        spec.require_orthants(what, "Use fit(), or method='mcmc' or 'mle', on the Python backend.")
     method = (RANDOM if is_random else ESTIMATED_COV if estimates_cov else KNOWN_COV)[name]
     parameters = inspect.signature(method).parameters.values()
     valid = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]

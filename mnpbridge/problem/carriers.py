@@ -39,7 +39,7 @@ def find(data: ChoiceData) -> list[Carriers]:
             labels = [f"the term {names[j]!r}" for j in free]
             found += _of(data, labels, _partial_squares(rows, data.weights))
     if design.case.shape[1]:
-        chosen = np.unique(data.choice)
+        chosen = np.unique(data.wins[1])
         labels = [f"the class {show(data.classes[j])}" for j in chosen]
         found += map(partial(_of_class, data), labels, chosen)
     return found
@@ -75,7 +75,7 @@ def _partial_squares(rows: Array, weights: Array) -> Array:
 
 
 def _of_class(data: ChoiceData, label: str, chosen: int) -> Carriers:
-    is_own = data.choice == chosen
+    is_own = data.wins[0][data.wins[1] == chosen]
     cases = units = float(data.counts[is_own].sum())
     if data.persons is not None:
         units = float(np.count_nonzero(np.bincount(data.persons.codes[is_own])))

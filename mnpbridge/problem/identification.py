@@ -9,6 +9,8 @@ standardised margins t and their correlations ρ, treat all rivals alike, and ad
 closed form with the same symmetries stands in for them, whose rank no quadrature blurs:
 
     log P(a) = Σ_j log σ(t_j) + Σ_{j<k} ρ_jk σ(t_j) σ(t_k) − the log of the sum over a.
+
+Rankings show more: the mean and the variance of every difference, up to the case's scale.
 """
 
 import numpy as np
@@ -137,7 +139,8 @@ class _GenericPoint:
     def chunks(self, cases: Array, width: int) -> list[Array]:
         """Runs of cases that bound the memory."""
         classes = len(self.layout.classes)
-        length = max(_CHUNK_CELLS // (classes * (classes + width)), 16)
+        cells = classes * (classes ** (1 + self.data.shows_orders) + width)
+        length = max(_CHUNK_CELLS // cells, 16)
         return [cases[start : start + length] for start in range(0, len(cases), length)]
 
     def distinct_cases(self) -> Array:
@@ -169,6 +172,8 @@ class _GenericPoint:
         loadings, offered = self._loadings(design), design.offered()
         mean, cov = rows @ self.beta, _sandwich(loadings, self.tastes) + self.error_cov
         every, found = np.eye(len(layout.classes))[:, layout.others], []
+        if self.data.shows_orders:
+            return _no_longer_than_one(self._of_pairs(every, rows, loadings, cov, offered))
         for chosen in range(len(every)):
             contrast = np.delete(every[chosen] - every, chosen, axis=0)
             rivals = np.delete(offered, chosen, axis=1) & offered[:, [chosen]]
@@ -182,8 +187,31 @@ class _GenericPoint:
             found.append(np.hstack(parts))
         stacked = np.stack(found, axis=1)
         stacked -= stacked.sum(axis=1, keepdims=True) / offered.sum(axis=1)[:, None, None]
-        kept = stacked[offered]
-        return kept / np.maximum(np.linalg.norm(kept, axis=1, keepdims=True), 1.0)
+        return _no_longer_than_one(stacked[offered])
+
+    def _of_pairs(
+        self, every: Array, rows: Array, loadings: Array, cov: Array, offered: Array
+    ) -> Array:
+        """Of the pairs' standardised means, and of the logs of their variances less their mean.
+
+        Each case has random sums of them, twice as many as it has classes.
+        """
+        first, second = np.triu_indices(len(every), 1)
+        contrast, is_pair = every[first] - every[second], offered[:, first] & offered[:, second]
+        sd = np.sqrt(np.einsum("pj,njk,pk->np", contrast, cov, contrast, optimize=True))[:, None]
+        shape = 2, len(rows), 2 * len(every), len(first)
+        by_mean, by_log = self.rng.standard_normal(shape) * is_pair[:, None]
+        share = is_pair / np.maximum(is_pair.sum(axis=1, keepdims=True), 1)
+        by_log -= by_log.sum(axis=2, keepdims=True) * share[:, None]
+        by_log -= by_mean * (rows @ self.beta @ contrast.T)[:, None] / (2 * sd)
+        by_cov = np.tensordot(by_log / sd**2, contrast[:, :, None] * contrast[:, None, :], 1)
+        by_tastes = _sandwich(loadings.swapaxes(1, 2)[:, None], by_cov)
+        parts = (
+            np.concatenate(by_mean / sd @ contrast @ rows),
+            _by_entry(np.concatenate(by_tastes), self.taste_entries),
+            _by_entry(np.concatenate(by_cov), self.error_entries),
+        )
+        return np.hstack(parts)
 
     def changes(self, cases: Array, direction: Array) -> Array:
         """Whether a step does more to each case's utilities than to rescale them."""
@@ -292,6 +320,10 @@ def _gradients(margins: Array, cov: Array, rivals: Array) -> tuple[Array, Array]
     by_cov = above[:, :, None] * above[:, None, :] / (2 * scales)
     by_cov[:, each, each] = -(by_standard * standard + pairs) / (2 * sd**2)
     return by_standard / sd, by_cov
+
+
+def _no_longer_than_one(rows: Array) -> Array:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1.0)
 
 
 def _sandwich(outer: Array, middle: Array) -> Array:

@@ -46,8 +46,10 @@ class Specification:
 
     @cached_property
     def contrasts(self) -> Contrasts:
-        """Those of the observed choices."""
+        """Those of the observed choices or rankings."""
         layout = self.data.coefficients
+        if self.data.ranks is not None:
+            return Contrasts.of_ranks(self.data.ranks, layout.base)
         available = self.data.design.available
         return Contrasts.of(self.data.choice, available, len(layout.classes), layout.base)
 
@@ -105,6 +107,16 @@ class Specification:
         """The model in which θ = 0 stands for these coefficients, and Ω is known."""
         basis = replace(self.basis, mean=beta)
         return replace(self, basis=basis, error_cov=error_cov, estimates_cov=False, factors=None)
+
+    def require_orthants(self, what: str, remedy: str) -> None:
+        """Refuse, by name, what needs the posterior to be a SUN."""
+        if not self.contrasts.is_orthant.all():
+            cases = self.data.table.index[~self.contrasts.by_case(self.contrasts.is_orthant)]
+            raise DataError(
+                f"{what} cannot take the ties in the cases {listing(cases, 4)}: with ties in the "
+                "middle of a ranking, or two groups of ties that meet, the posterior is no SUN. "
+                f"{remedy}"
+            )
 
     @property
     def clusters(self) -> Array | None:
@@ -197,7 +209,8 @@ class Specification:
     def warn_of_weak_data(self) -> None:
         """Say where the prior has to do the data's work."""
         layout, problem = self.data.coefficients, self.problem
-        if self.estimates_cov and not (layout.shared_terms or layout.specific_terms):
+        has_attributes = layout.shared_terms or layout.specific_terms
+        if self.estimates_cov and not (has_attributes or self.data.shows_orders):
             warn(
                 "No attribute varies over the alternatives, so the errors' covariance is barely "
                 "identified and its estimate rests on the prior. Consider a known covariance.",

@@ -15,7 +15,7 @@ from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 
 FORMAT = "mnpbridge.results"
-VERSION = 4
+VERSION = 5
 HEADER = {"format": FORMAT, "version": VERSION}
 _DOCUMENT = "fit.json"
 

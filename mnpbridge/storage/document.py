@@ -78,7 +78,16 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
         saved = _with_random_coefficients(saved)
     if saved["version"] == 2:
         saved = saved | {"version": 3, "factors": None}
-    return _with_survey_layouts(saved) if saved["version"] == 3 else saved
+    if saved["version"] == 3:
+        saved = _with_survey_layouts(saved)
+    return _with_rankings(saved) if saved["version"] == 4 else saved
+
+
+def _with_rankings(saved: dict[str, Any]) -> dict[str, Any]:
+    saved = saved | {"version": 5}
+    if data := saved.get("data"):
+        saved["data"] = data | {"ranks": None}
+    return saved
 
 
 def _with_survey_layouts(saved: dict[str, Any]) -> dict[str, Any]:
@@ -215,6 +224,7 @@ def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:
         "design": _fields(data.design),
         "coefficients": _fields(data.coefficients) | {"random": random and _fields(random)},
         "choice": data.choice,
+        "ranks": data.ranks,
         "weights": data.weights,
         "origins": data.origins,
         "sampling": data.sampling,
@@ -261,7 +271,7 @@ def unpack_data(
         saved["formula"], saved["response"], layout, variables, encoder, table, design,
         Coefficients(**coefficients), saved["choice"], saved["weights"], saved["dropped"],
         helpers=None if saved["helpers"] is None else frozenset(saved["helpers"]), persons=persons,
-        origins=saved["origins"], sampling=saved["sampling"],
+        origins=saved["origins"], sampling=saved["sampling"], ranks=saved["ranks"],
     )  # fmt: skip
 
 

@@ -156,8 +156,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path, results):
         with pytest.raises(mnp.DataError, match="truncated, damaged or not a saved fit"):
             mnp.load(other)
     with zipfile.ZipFile(other, "w") as file:
-        file.writestr("fit.json", json.dumps({"format": "mnpbridge.results", "version": 5}))
-    with pytest.raises(mnp.DataError, match="format version 5.*Upgrade"):
+        file.writestr("fit.json", json.dumps({"format": "mnpbridge.results", "version": 6}))
+    with pytest.raises(mnp.DataError, match="format version 6.*Upgrade"):
         mnp.load(other)
 
 
