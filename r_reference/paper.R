@@ -26,12 +26,32 @@ block_diagonal <- function(parts) {
   M
 }
 
+# The paper's V for a ranking, lower being better: a row for each alternative and each one in the
+# tier below. The rows that join the first of each tier come first, then those of the second, etc.
+ranking_rows <- function(ranks, offered) {
+  tier <- match(ranks, sort(unique(ranks[offered])))
+  tier[!offered] <- NA
+  place <- vapply(seq_along(tier), function(l) sum(tier[seq_len(l)] == tier[l], na.rm = TRUE), 0)
+  pairs <- which(outer(tier + 1, tier, "=="), arr.ind = TRUE)
+  pairs <- pairs[order(pmax(place[pairs[, 1]], place[pairs[, 2]]), tier[pairs[, 1]]), , drop = FALSE]
+  unit <- diag(length(ranks))
+  unit[pairs[, 2], , drop = FALSE] - unit[pairs[, 1], , drop = FALSE]
+}
+
 # Proposition 1: the matrices X-bar and Lambda. A case has a row for each rival that was on offer,
-# and is repeated as often as its weight says.
+# and is repeated as often as its weight says. `ranks`, (n, L), take the place of the choices.
 dual_model <- function(y, X, Sigma, base = nrow(Sigma), shared = NULL, specific = NULL,
-                       offered = matrix(1, length(y), nrow(Sigma)), weights = rep(1, length(y))) {
+                       offered = matrix(1, length(y), nrow(Sigma)), weights = rep(1, length(y)),
+                       ranks = NULL) {
   L <- nrow(Sigma)
-  cases <- lapply(rep(seq_along(y), weights * (rowSums(offered) > 1)), function(i) {
+  rows_of <- function(i) {
+    if (!is.null(ranks)) return(ranking_rows(ranks[i, ], offered[i, ] > 0))
+    V <- diag(L)[setdiff(which(offered[i, ] > 0), y[i]), , drop = FALSE]
+    V[, y[i]] <- -1
+    V
+  }
+  has_rows <- vapply(seq_along(y), function(i) nrow(rows_of(i)) > 0, TRUE)
+  cases <- lapply(rep(seq_along(y), weights * has_rows), function(i) {
     of_case <- function(attributes) matrix(as.numeric(attributes[i, , ]), L, terms_in(attributes))
     own <- of_case(specific)
     utilities <- cbind(
@@ -39,8 +59,7 @@ dual_model <- function(y, X, Sigma, base = nrow(Sigma), shared = NULL, specific 
       block_diagonal(lapply(seq_len(L), function(l) own[l, , drop = FALSE])),
       of_case(shared)
     )
-    V <- diag(L)[setdiff(which(offered[i, ] > 0), y[i]), , drop = FALSE]
-    V[, y[i]] <- -1
+    V <- rows_of(i)
     list(Xbar = -V %*% utilities, Lambda = V %*% Sigma %*% t(V))
   })
   noise <- lapply(cases, `[[`, "Lambda")

@@ -35,6 +35,8 @@ class Part:
         """The arguments `dual` and `prior` of paper.R, which R has built."""
         data = self.model._spec.data
         given = _design(data) | {"y": data.choice + 1, "Sigma": self.whole.stated.sigma}
+        if data.ranks is not None:
+            given["ranks"] = data.ranks.astype(float)
         return {"dual": paper.run("dual_model", given), "prior": self.whole.prior}
 
     def describe(self, section: Section, compared: int | None = None) -> None:
@@ -111,6 +113,7 @@ class Whole:
             some = replace(
                 data, table=data.table.take(at), design=data.design.take(at),
                 choice=data.choice[at], weights=weights.astype(float), origins=None,
+                ranks=None if data.ranks is None else data.ranks[at],
             )  # fmt: skip
             smaller = replace(spec, data=some, basis=spec.basis.rotated_for(some))
             self._parts[count] = Part(MNProbit._of(smaller), self)
@@ -118,7 +121,7 @@ class Whole:
 
     @cached_property
     def _rivals(self) -> Array:
-        return self.model._spec.data.design.offered().sum(axis=1) - 1
+        return self.model._spec.contrasts.by_case(self.model._spec.contrasts.sizes)
 
     @cached_property
     def _order(self) -> Array:

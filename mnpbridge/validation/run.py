@@ -50,6 +50,7 @@ def validate(
     model._spec.data.require_unweighted("validate", "Validate the model without them.")
     if model._spec.data.coefficients.fixed is not None:
         raise ValueError("validate cannot check fixed coefficients: R has no side for fixed=.")
+    model._spec.require_orthants("validate", "Validate it on complete or top-k rankings.")
     if model._spec.clusters is not None:  # R's side has the posterior, which no sandwich matches.
         spec, stated = model._spec, model._stated
         model = MNProbit._of(replace(spec, data=replace(spec.data, persons=None)))
