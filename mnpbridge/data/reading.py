@@ -38,7 +38,8 @@ def from_arrays(endog: Any, exog: Any, options: Options) -> ChoiceData:
     if (hint := columns.separator_hint(frame.columns)) and frame.dtypes.iloc[0].kind not in "biuf":
         raise DataError(f"exog holds text, not numbers. {hint}")
     kind, labelled = options.response, endog
-    if kind == "choice" and len(shape := getattr(endog, "shape", ())) == 2 and shape[1] > 1:
+    shape = list(getattr(endog, "shape", ()))
+    if kind == "choice" and len(shape) == 2 and shape[1] > 1:
         raise DataError(
             f"endog must be one column of labels, and has {shape[1]}. For counts of each class, "
             f"pass response='count'. {ranks.HINT}"

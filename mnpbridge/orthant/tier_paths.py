@@ -7,7 +7,7 @@ orders within the ties.
 The first draws must leave room for all the others, which `tier_tilts` sees to.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def memory(dim: int, width: int) -> Paths:
 
 
 @inline
-def neighbours(tiers: Array, k: int) -> tuple[int, int, float]:
+def neighbours(tiers: Array, k: int) -> tuple[Any, Any, float]:
     """Of margin k: its parent, the tier on its other side, and 1 if it lies below its parent."""
     tier = np.int64(tiers[k + 1])
     return (tier - 1, tier + 1, 1.0) if tier else (np.int64(1), np.int64(-1), -1.0)

@@ -90,7 +90,7 @@ def scratch(cases: Cases, width: int, error_root: Array) -> Scratch:
     shapes = [(*height, width) for height in heights]
     gaussians = person_gaussians.workspace(tastes, len(cases.keys))
     rest = np.empty((dim, len(error_root))), squares, tier_paths.memory(dim, width)
-    return Scratch(gaussians, *map(np.empty, shapes), *rest)  # type: ignore[call-arg]
+    return Scratch(gaussians, *map(np.empty, shapes), *rest)  # type: ignore[call-arg, arg-type]
 
 
 def paths_for(panel: Panel) -> Array:
