@@ -51,6 +51,17 @@ tasks <- list(
       list(beta = unname(beta), lower = unname(fit$param[, -seq_len(q)]))
     }
   },
+  MNP_ranked = function(given) {
+    loadNamespace("MNP")
+    data <- as.data.frame(given$data)
+    function() {
+      fit <- MNP::mnp(
+        cbind(LDP, NFP, SKG, JCP) ~ gender + education + age, data, trace = FALSE,
+        n.draws = given$sweeps, burnin = given$sweeps / 10, thin = 4
+      )
+      list(beta = unname(fit$param[, c(t(matrix(1:12, 3)))]), lower = unname(fit$param[, -(1:12)]))
+    }
+  },
   bayesm = function(given) {
     loadNamespace("bayesm")
     J <- dim(given$design)[2]

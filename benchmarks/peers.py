@@ -144,16 +144,17 @@ def _our_chains(name: str) -> Work:
     return work
 
 
-def _identified(draws: dict[str, Any]) -> np.ndarray:
+def identified(draws: dict[str, Any]) -> np.ndarray:
     """Coefficients and covariances on the scale where the first variance is 1."""
     beta, lower = np.array(draws["beta"]), np.array(draws["lower"])
     return np.hstack([beta / np.sqrt(lower[:, :1]), lower[:, 1:] / lower[:, :1]])
 
 
-def _per_effective_draw(timing: Timing, count: int) -> Timing:
+def per_effective_draw(timing: Timing, count: int) -> Timing:
+    """For answers that hold `count` chains."""
     sizes = [
         chains.diagnose(values.reshape(count, -1, values.shape[1]))[1].min()
-        for values in map(_identified, timing.answers)
+        for values in map(identified, timing.answers)
     ]
     return _per(timing, np.median(sizes))
 
@@ -174,10 +175,10 @@ def mixing(name: str, peer: str) -> Race:
             _our_chains, name, threads=1, repeats=5 if name == "travel" else 2
         )
     ours = _OUR_CHAINS[name]
-    a, b = (_identified(each.answers[0])[:, : layout.size] for each in (ours, theirs))
+    a, b = (identified(each.answers[0])[:, : layout.size] for each in (ours, theirs))
     gap = np.abs((a.mean(axis=0) - b.mean(axis=0)) / a.std(axis=0)).max()
     agreement = f"means within {gap:.1f} SD (priors differ)"
-    return Race(_per_effective_draw(ours, 4), _per_effective_draw(theirs, 1), agreement, gap < 1.5)
+    return Race(per_effective_draw(ours, 4), per_effective_draw(theirs, 1), agreement, gap < 1.5)
 
 
 _OUR_CHAINS: dict[str, Timing] = {}
