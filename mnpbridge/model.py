@@ -183,12 +183,13 @@ class MNProbit:
             )
         sigma = None if is_estimated else error_cov
         omega = error_covs.differenced(sigma, layout)
-        audit(data)
+        informative = data.informative
+        audit(informative)
         self._stated = Stated.of(prior, sigma, layout)
-        basis, label = priors.read(self._stated.prior, data)
+        basis, label = priors.read(self._stated.prior, informative)
         # With two classes the normalisation leaves nothing of Ω to estimate.
         estimates_cov = is_estimated and len(omega) > 1
-        of_tastes = random_covs.prior(prior, data)
+        of_tastes = random_covs.prior(prior, informative)
         spec = Specification(
             data, basis.rotated_for(data), omega, estimates_cov, label, *of_tastes, factors
         )
@@ -199,7 +200,7 @@ class MNProbit:
             )
             if estimates_cov:
                 raise DataError("prior='evidence' needs a known error_cov, not an estimated one.")
-            slopes = Shrinkage.of(data)
+            slopes = Shrinkage.of(informative)
             factor = evidence.best_factor(lambda f: replace(spec, basis=slopes.at(f)).problem)
             label = f"evidence, scale {priors.DEFAULT_SCALE * factor:.3g}"
             spec = replace(spec, basis=slopes.at(factor), prior_label=label)

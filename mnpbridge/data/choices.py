@@ -82,6 +82,21 @@ class ChoiceData:
         cases, classes = np.nonzero((self.ranks >= 0) & (self.ranks < self.ranks.max(1)[:, None]))
         return cases, classes
 
+    @property
+    def informative(self) -> "ChoiceData":
+        """Without the cases that are all tied, so that no default prior or check sees them."""
+        if self.ranks is None:
+            return self
+        at = np.flatnonzero((self.ranks > 0).any(axis=1) | ((self.ranks == 0).sum(axis=1) == 1))
+        if len(at) == len(self.ranks):
+            return self
+        return replace(
+            self, table=self.table.take(at), design=self.design.take(at), choice=self.choice[at],
+            weights=self.weights[at], ranks=self.ranks[at],
+            persons=self.persons and self.persons.take(at),
+            sampling=None if self.sampling is None else self.sampling[at],
+        )  # fmt: skip
+
     @cached_property
     def shows_orders(self) -> bool:
         """Whether some case says more than which one alternative is its best, or its worst."""

@@ -98,7 +98,7 @@ def complete(draft: Draft, encoder: Encoder, formula: str | None, options: Optio
     )  # fmt: skip
     absent.require_zero_dummies(data, draft.rows.at_first_level)
     data = replace(data, coefficients=(coefficients := _with_idle_fixed(data)))
-    if random := random_terms.read(options.random, options.random_cov, data):
+    if random := random_terms.read(options.random, options.random_cov, data.informative):
         data = replace(data, coefficients=replace(coefficients, random=random))
         weights.require_one_a_person(data)
     value_labels.warn_of_codes(data, frames.Origin.of(draft.rows.frame).value_labels)

@@ -33,7 +33,16 @@ def computed(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.Ser
     used = {name: columns.clean(column_of(frame, name), name).values for name in names}
     if len(syntax.split(text, "+")) > 1:
         raise DataError(f"The response {text!r} must be one column. Put arithmetic inside I().")
-    series = frames.as_series(terms.evaluate_response(text, used, context), text)
+    try:
+        series = frames.as_series(terms.evaluate_response(text, used, context), text)
+    except DataError as error:
+        factors = [name for name, column in used.items() if isinstance(column, pd.Categorical)]
+        if not factors or not any(sign in str(error) for sign in ("operand", "numpy op")):
+            raise
+        raise DataError(
+            f"The response {text!r} computes with {listing(factors)}, which holds text or "
+            "categories. Convert it with pd.to_numeric."
+        ) from None
     known = ~np.any([columns.is_missing(column) for column in used.values()], axis=0)
     if np.all(known):
         return series

@@ -24,7 +24,7 @@ def no_columns(
     for other in separators:
         labels = wide_names.labels_beside(stem, names, other)
         if len(labels := {x: name for x, name in labels.items() if other or x.isdigit()}) > 1:
-            bound = f"Name each count as they are, as in cbind({next(iter(labels))}=..., ...)."
+            bound = f"Name each column as they are, as in cbind({next(iter(labels))}=..., ...)."
             remedy = bound if is_bound else mapping(classes, labels)
             return (
                 f"The columns of {stem!r} ({listing(labels.values(), 4)}) are named for "

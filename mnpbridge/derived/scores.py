@@ -16,7 +16,7 @@ from mnpbridge.display import tables
 _TIED = 1e-9
 _FIRST_PLACE = (
     "Only the first place of each ranking is scored. Where alternatives are tied for it, any of "
-    "them counts."
+    "them counts. A case that is all tied is left out."
 )
 
 
@@ -90,7 +90,8 @@ def read(data: ChoiceData, endog: Any, table: Any, stated: Any) -> Answered:
     is_whole = cases.complete & ~np.isnan(total * (1 if sampling is None else sampling))
     choices, repeats = np.where(is_whole[:, None], choices, 0.0), np.nan_to_num(repeats)
     if not (is_whole & (total * (1 if sampling is None else sampling) > 0)).any():
-        raise DataError("No case is complete and has a response, so there is nothing to score.")
+        wanted = "a response" if data.ranks is None else "a ranking that is not all tied"
+        raise DataError(f"No case is complete and has {wanted}, so there is nothing to score.")
     if not is_whole.all():
         count = np.count_nonzero(~is_whole)
         warn(f"Left out {count:,} of {len(is_whole):,} cases for missing values.", DataWarning)

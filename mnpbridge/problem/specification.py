@@ -145,10 +145,10 @@ class Specification:
 
     def _require_unique_maximum(self) -> None:
         """The solver would refuse as well, but it knows no names."""
-        faults = []
-        if idle := collinear.idle_terms(self.data):
+        data, faults = self.data.informative, []
+        if idle := collinear.idle_terms(data):
             faults.append(f"The columns {listing(idle)} are constant.")
-        if (found := collinear.find(self.data, _SINGULAR)).terms:
+        if (found := collinear.find(data, _SINGULAR)).terms:
             faults.append(f"{found.describe()}.")
         if faults:
             raise DataError(

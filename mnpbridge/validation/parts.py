@@ -95,7 +95,7 @@ class Whole:
         """The argument of paper.R. R derives the default from all the cases."""
         prior, at = self.stated.prior, self.places
         if prior is None:
-            return paper.run("default_prior", _design(self.model._spec.data))
+            return paper.run("default_prior", _design(self.model._spec.data.informative))
         if not isinstance(prior, priors.Prior):
             return float(prior)
         cov = np.diag(prior.scale**2) if prior.cov is None else prior.cov

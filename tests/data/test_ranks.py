@@ -57,13 +57,15 @@ def test_the_probabilities_of_all_answers_add_up_to_one(ranks):
 
 
 def test_cases_that_are_all_tied_change_nothing():
-    more = pd.concat([LONG, LONG[:20].assign(case=lambda x: x["case"] + 100, rank=7)])
-    with_them, without = (ranked.model(x, prior=2).fit("ep") for x in (more, LONG))
+    more = pd.concat([LONG, LONG[:20].assign(case=lambda x: x["case"] + 100, rank=7, x=range(20))])
+    with_them, without = (ranked.model(x).fit("ep") for x in (more, LONG))
     assert_allclose([*with_them.params, with_them.llf], [*without.params, without.llf], atol=1e-6)
     assert len(with_them.predict()) == 65
     assert with_them.score().nobs == 60
     text = " ".join(with_them.summary().as_text().split())
     assert "lower is better. 65 of the cases have ties, and in 5 of them all" in text
+    with pytest.raises(mnp.DataError, match="'q' never varies"):
+        ranked.model(more.assign(q=more["x"] * (more["rank"] == 7)), "rank ~ x + q")
 
 
 def test_a_blank_is_missing_and_both_remedies_work():
@@ -123,6 +125,13 @@ def test_bad_ranks_are_refused(ranks, options, message):
 def test_numbers_that_seem_to_mean_something_else_are_warned_of(formula, options, message):
     with pytest.warns(mnp.DataWarning, match=message):
         ranked.model(FLAGS.assign(open=LONG.index % 5 > 0), f"{formula} ~ x", **options)
+
+
+def test_arithmetic_on_text_names_its_remedy():
+    with pytest.raises(mnp.DataError, match="'best'.*pd.to_numeric"):
+        ranked.model(
+            FLAGS.assign(best=FLAGS["best"].map({True: "a", False: "b"})), "I(best - worst) ~ x"
+        )
 
 
 def test_an_alternative_that_is_never_first_is_no_news_and_one_always_last_is():
