@@ -9,19 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnpbridge.compiler import fused
 from mnpbridge.core import checks, progress
 from mnpbridge.core.errors import DataError
 from mnpbridge.core.types import Array
 from mnpbridge.inference import tie_noise
 from mnpbridge.inference.ep import cavity, self_check
+from mnpbridge.inference.ep.sites import Sites, next_step
 from mnpbridge.inference.run import Run, not_converged
-from mnpbridge.numerics import stacks
 from mnpbridge.orthant import batch
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.gaussian import Gaussian
 from mnpbridge.problem.dual import Problem, ill_conditioned, invert
-from mnpbridge.threads import parallel
 
 _WARM_START_ABOVE = 50_000
 # While the estimates still move by this many SDs, the cavities may be simplified.
@@ -29,18 +27,6 @@ _ROUGH_UNTIL, _MOST_ROUGH = 0.01, 15
 _EXACT_TOL, _SIMULATED_TOL = 1e-5, 2e-3
 # So many passes in a row that come no closer show that the moments jump.
 _PATIENCE = 8
-
-
-@dataclass
-class _Sites:
-    """The sites, what the last pass proposed for them, and what it saw on the way."""
-
-    precision: Array  # T, (n, d, d)
-    linear: Array  # ν, (n, d)
-    next_precision: Array
-    next_linear: Array
-    log_loo: Array  # (n,)
-    leverage: Array  # (n,) how much the site shrinks the log volume of its cavity
 
 
 class _Natural(NamedTuple):
@@ -106,9 +92,7 @@ def iterate(
     may_jump = tol is None and d == batch.MAX_EXACT_DIM  # Its far tails are simulated.
     tol = default_tolerance(problem) if tol is None else tol
     checks.require_memory(2 * n * (d + 1) ** 2 + 16 * q * q, "EP", "Use fewer cases or terms.")
-    # np.zeros would leave the first pass to fault on every page twice, to read it and to write it.
-    shapes = (d, d), (d,), (d, d), (d,), (), ()
-    sites = _Sites(*parallel.each_column(lambda shape: np.full((n, *shape), 0.0), shapes, n))
+    sites = Sites.zeros(n, d)
     if start is None:  # The first pass expands the likelihood about a point, as Newton would.
         sums = _pass(problem, sites, _start(problem), None, 0.0, is_rough=False)
     else:
@@ -126,7 +110,7 @@ def iterate(
         changes.append(change := np.abs(update).max())
         if may_jump and np.argmin(changes) < len(changes) - _PATIENCE:
             tol = _SIMULATED_TOL
-        step = _next_step(step, update, previous)
+        step = next_step(step, update, previous)
         # The sites are one step behind the last Gaussian, and are the factors of this one.
         gaussian = cavity.Approximation(problem, now.mean, now.cov, sites.precision, sites.linear)
         now, step = _damped(now, stretch, shift, step)
@@ -161,14 +145,6 @@ def _gaussian(precision: Array, linear: Array) -> _Natural:
     return _Natural(precision, linear, cov @ linear, cov, factor)
 
 
-def _next_step(step: float, update: Array, previous: Array | None) -> float:
-    """Damp just enough to cancel the part of the update that reverses the one before."""
-    if previous is None:
-        return step
-    ratio = update @ previous / (previous @ previous + 1e-300)
-    return float(np.clip(step / max(1 - ratio, 0.7), 0.05, 1.0))
-
-
 def _damped(now: _Natural, stretch: Array, shift: Array, step: float) -> tuple[_Natural, float]:
     for _ in range(8):
         try:
@@ -179,7 +155,7 @@ def _damped(now: _Natural, stretch: Array, shift: Array, step: float) -> tuple[_
 
 
 def _pass(
-    problem: Problem, sites: _Sites, mean: Array, cov: Array | None, step: float, is_rough: bool
+    problem: Problem, sites: Sites, mean: Array, cov: Array | None, step: float, is_rough: bool
 ) -> list[Array]:
     """Move the sites by `step` towards their proposals, then propose anew.
 
@@ -187,45 +163,9 @@ def _pass(
     """
 
     def part(some: Problem, cases: slice) -> tuple[Array, Array, float]:
-        site = sites.precision[cases], sites.linear[cases]
-        proposal = sites.next_precision[cases], sites.next_linear[cases]
-        spread = np.zeros_like(site[0]) if cov is None else some.project(cov)
-        *_, leverage, cavity_mean, cavity_cov, centre, total, removed = fused.run(
-            _step_and_remove, step, *site, *proposal, some.margins(mean), spread, some.offset,
-            some.contrasts.lookup(some.noise), some.own_shares,
-            out=(*site, sites.leverage[cases]),
-        )  # fmt: skip
-        if np.isnan(leverage).any():
-            raise ill_conditioned()
-        if is_rough:
-            total = cavity.simplified(total, some)
-        log_prob, *truncated = batch.moments(some.orthants(centre, total))
-        given = cavity_mean, cavity_cov, centre, total
-        fused.run(cavity.matching_site, *given, *truncated, out=proposal)
-        if not np.isfinite(proposal[0]).all():
-            raise ill_conditioned()
-        sites.log_loo[cases] = log_prob
-        return some.gram(proposal[0]), some.pull(proposal[1]), some.weights @ (log_prob + removed)
+        own = sites.take(cases)
+        spread = np.zeros_like(own.precision) if cov is None else some.project(cov)
+        terms = own.update(some, some.margins(mean), spread, some.offset, step, is_rough)
+        return some.gram(own.next_precision), some.pull(own.next_linear), terms
 
     return problem.add_up(part)
-
-
-def _step_and_remove(
-    step: float,
-    precision: Array,
-    linear: Array,
-    next_precision: Array,
-    next_linear: Array,
-    margins: Array,
-    spread: Array,
-    offset: Array,
-    noise: Array,
-    share: Array,
-) -> tuple[Array, ...]:
-    """The moved site, its leverage and cavity, z under that, and the log of what was removed."""
-    precision = precision + (next_precision - precision) * step
-    linear = linear + (next_linear - linear) * step
-    mean, cov, leverage = cavity.of_share(precision, linear, margins, spread, share)
-    slope = stacks.apply(precision, margins) - linear
-    removed = stacks.inner(slope, mean) - stacks.inner(linear, margins) + leverage
-    return precision, linear, leverage, mean, cov, mean + offset, cov + noise, removed / 2

@@ -128,27 +128,39 @@ def bounds(fit: Approximation, counted: Array | None = None) -> Bounds:
     """Of all sites, or of those that `counted` flags."""
     problem = fit.problem
     sharpness, own = np.empty((2, len(problem), problem.dim))
-    # |f‴/f″| for f = log Φ(t) is about 0.35 at 0, and t far out. Rivals add to it, near or far.
-    floor = 0.35 if problem.dim == 1 else 0.8
 
     def part(some: Problem, cases: slice) -> tuple[Array, list[float]]:
-        precision = fit.precision[cases]
-        variance, wider, centre, noise, share = fused.run(
-            _diagonals, precision, fit.linear[cases], some.margins(fit.mean),
-            some.project(fit.cov), some.offset, some.contrasts.lookup(some.noise), some.own_shares,
-        )  # fmt: skip
-        variance, total = np.maximum(variance, 1e-100), wider + noise
-        ratio = floor**2 + 0.81 * np.minimum(np.maximum(centre, 0.0) ** 2 / total, 64.0)
-        sharp = np.sqrt(ratio * variance / total) * np.square(wider / variance)
+        moments = some.margins(fit.mean), some.project(fit.cov), some.offset
+        sharp, share = sharpness_of(some, fit.precision[cases], fit.linear[cases], *moments)
         if counted is not None:
             sharp *= counted[cases, None]
         sharpness[cases], own[cases] = sharp, sharp * share * some.weights[:, None]
-        root = np.sqrt(sharp)
-        scaled = np.einsum("njk,nj,nk->njk", precision, root, root)
+        scaled = weighted_by(sharp, fit.precision[cases])
         return some.gram(scaled), [float((own[cases] * sharp).max())]
 
     gram, walls = problem.add_up(part)
     return Bounds(fit.root.T @ gram @ fit.root, sharpness, own, max(walls))
+
+
+def sharpness_of(
+    problem: Problem, precision: Array, linear: Array, margins: Array, spread: Array, offset: Array
+) -> tuple[Array, Array]:
+    """(n, d) each constraint's sharpness, and its site's share in the precision of its margin."""
+    # |f‴/f″| for f = log Φ(t) is about 0.35 at 0, and t far out. Rivals add to it, near or far.
+    floor = 0.35 if problem.dim == 1 else 0.8
+    variance, wider, centre, noise, share = fused.run(
+        _diagonals, precision, linear, margins, spread, offset,
+        problem.contrasts.lookup(problem.noise), problem.own_shares,
+    )  # fmt: skip
+    variance, total = np.maximum(variance, 1e-100), wider + noise
+    ratio = floor**2 + 0.81 * np.minimum(np.maximum(centre, 0.0) ** 2 / total, 64.0)
+    return np.sqrt(ratio * variance / total) * np.square(wider / variance), share
+
+
+def weighted_by(sharpness: Array, precision: Array) -> Array:
+    """The sites' precisions times their sharpness, whose sum bounds the skewness."""
+    root = np.sqrt(sharpness)
+    return np.einsum("njk,nj,nk->njk", precision, root, root)
 
 
 def _diagonals(
