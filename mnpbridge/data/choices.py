@@ -9,7 +9,7 @@ import pandas as pd
 
 from mnpbridge.core.errors import DataError, listing
 from mnpbridge.core.types import Array
-from mnpbridge.data import absent, columns, frames, new_alternatives, wide_names
+from mnpbridge.data import absent, columns, frames, new_alternatives, times, wide_names
 from mnpbridge.data.column_stats import (
     ColumnStats,
     WithinCases,
@@ -73,6 +73,8 @@ class ChoiceData:
     is_loaded: bool = False
     #: (n, L) For ranks and scores: tiers from 0, the best, and −1 for what is not on offer.
     ranks: Array | None = None
+    #: For a dynamic model: the distinct times, ascending, as the user's table has them.
+    periods: pd.Index | None = None
 
     @cached_property
     def wins(self) -> tuple[Array, Array]:
@@ -198,6 +200,9 @@ class ChoiceData:
             (attributes if is_attribute else covariates)[name] = column
         table = rows.table(covariates, attributes)
         complete = table.available.sum(axis=1) > 0
+        if self.periods is not None:
+            table = replace(table, times=(when := times.of_new(rows, self.periods)))
+            complete &= ~np.isnan(when)
         for gap in (table.gaps() | rows.gaps).values():
             complete &= ~gap
         return NewTable(rows, complete, table)
@@ -234,6 +239,7 @@ class ChoiceData:
     def other_alternatives(self, frame: pd.DataFrame) -> list[Implied]:
         """Those that the column names of wide data tell of, besides the fitted ones."""
         layout, taken = self.layout, [self.response, *self.variables, *self.layout.panel]
+        taken += [layout.time] * bool(layout.time)
         return wide_names.implied_alternatives(
             frame,
             self.table.attributes,

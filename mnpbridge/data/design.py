@@ -24,6 +24,14 @@ class RandomTerms:
 
 
 @dataclass(frozen=True)
+class MovingTerms:
+    """The m coefficients that follow a random walk over time."""
+
+    at: Array  # (m,) positions in β, ascending
+    groups: Array  # (m,) the number of each one's term, which has one drift
+
+
+@dataclass(frozen=True)
 class Coefficients:
     """The names and order of the coefficients: class by class, then the shared ones."""
 
@@ -35,6 +43,7 @@ class Coefficients:
     random: RandomTerms | None = None
     #: (Q,) the values at which some are held, and NaN for the others.
     fixed: Array | None = None
+    moving: MovingTerms | None = None
 
     def __post_init__(self) -> None:
         names = pd.Index([*self.case_terms, *self.specific_terms])
@@ -93,7 +102,7 @@ class Coefficients:
     @cached_property
     def shared_at(self) -> Array:
         """(s,) positions of the shared coefficients."""
-        return np.arange(self._starts[-1], self.size)
+        return self._starts[-1] + np.arange(len(self.shared_terms))
 
     @cached_property
     def index(self) -> pd.MultiIndex:
@@ -104,6 +113,23 @@ class Coefficients:
         term[self.specific_at] = self.specific_terms
         alternative[self.shared_at], term[self.shared_at] = len(self.classes), self.shared_terms
         return pair_index([*self.classes, SHARED], alternative, term)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unrolled(Coefficients):
+    """Those of a dynamic model, followed by the shifts of the m moving ones at each of K times."""
+
+    moving: MovingTerms
+    times: Array  # (K,) ascending
+
+    @property
+    def size(self) -> int:
+        """Q + K m."""
+        return super().size + len(self.times) * len(self.moving.at)
+
+    def shifts(self, beta: Array) -> Array:
+        """A view, (S, K, m), of S rows of coefficients."""
+        return beta[:, super().size :].reshape(len(beta), len(self.times), -1)
 
 
 def pair_index(
@@ -132,6 +158,7 @@ class Design:
     shared: Array  # (n, L, s)
     specific: Array  # (n, L, k)
     available: Array | None  # (n, L); None if everything is
+    times: Array | None = None  # (n,) as a Table's
 
     def __len__(self) -> int:
         return len(self.case)
@@ -144,7 +171,8 @@ class Design:
     def take(self, cases: Array | slice) -> "Design":
         """The cases at these positions."""
         available = None if self.available is None else self.available[cases]
-        return Design(self.case[cases], self.shared[cases], self.specific[cases], available)
+        times = None if self.times is None else self.times[cases]
+        return Design(self.case[cases], self.shared[cases], self.specific[cases], available, times)
 
     def offered(self) -> Array:
         """`available`, spelt out."""
@@ -158,6 +186,10 @@ class Design:
             utility += np.tensordot(beta[:, layout.shared_at], self.shared, (1, 2))
         if layout.specific_terms:
             utility += np.einsum("nlk,slk->snl", self.specific, beta[:, layout.specific_at])
+        if isinstance(layout, Unrolled) and self.times is not None:
+            shifts = layout.shifts(beta).swapaxes(0, 1)[np.searchsorted(layout.times, self.times)]
+            moved = shifts @ self.columns(layout, layout.moving.at).swapaxes(1, 2)
+            utility += moved.swapaxes(0, 1)
         return utility
 
     def differences(self, layout: Coefficients, positions: Array) -> Array:

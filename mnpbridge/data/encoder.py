@@ -103,7 +103,8 @@ class Encoder:
 
 def _design(fitted: list[Terms], table: Table) -> Design:
     case, shared, specific = (_values(part, i, table) for i, part in enumerate(fitted))
-    return Design(case, shared, specific, None if table.available.all() else table.available)
+    available = None if table.available.all() else table.available
+    return Design(case, shared, specific, available, table.times)
 
 
 def _values(part: Terms, position: int, table: Table) -> Array:

@@ -19,6 +19,7 @@ from mnpbridge.data import (
     ranks,
     response,
     syntax,
+    times,
     value_labels,
     weights,
 )
@@ -55,6 +56,8 @@ def complete(draft: Draft, encoder: Encoder, formula: str | None, options: Optio
     layout = replace(
         layout, weights=(weights.source(options.freq_weights), weights.source(options.weights))
     )
+    when, periods = times.of_fitted(draft.rows, kept) if layout.time else (None, None)
+    table = replace(table, times=when)
     classes = tuple(columns.plain_label(label) for label in draft.rows.classes)
     outcome, origins, tiers = draft.outcome[kept], None, None
     if layout.response in ranks.KINDS:
@@ -95,6 +98,7 @@ def complete(draft: Draft, encoder: Encoder, formula: str | None, options: Optio
     data = ChoiceData(
         formula, draft.response, layout, variables, encoder, table, design, coefficients,
         choice, total, dropped, persons=persons, origins=origins, sampling=sampling, ranks=tiers,
+        periods=periods,
     )  # fmt: skip
     absent.require_zero_dummies(data, draft.rows.at_first_level)
     data = replace(data, coefficients=(coefficients := _with_idle_fixed(data)))

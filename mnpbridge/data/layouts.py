@@ -36,6 +36,8 @@ class Layout:
     outside: Label | None = None
     #: A variable or `available`, the position of an alternative that lacks it, and its value there.
     lacking: tuple[tuple[str, int, Label], ...] = ()
+    #: The column or level of the index that tells the time of a dynamic model.
+    time: str = ""
 
     def lacking_by_name(self) -> dict[str, dict[int, Label]]:
         """`lacking`, as a new mapping."""

@@ -63,7 +63,7 @@ def added(data: "ChoiceData", labels: list[Label]) -> "ChoiceData":
         variables=variables,
         encoder=data.checked_encoder,
         table=replace(table, attributes=attributes, available=available),
-        design=Design(case, padded(shared), padded(specific), available),
+        design=Design(case, padded(shared), padded(specific), available, table.times),
         coefficients=replace(data.coefficients, classes=classes),
         ranks=None if data.ranks is None else padded(data.ranks + 1) - 1,
     )

@@ -24,6 +24,8 @@ class Options:
     absent: Any = None
     outside: Any = None
     response: str = "choice"
+    time: Any = None
+    dynamic: Any = None
 
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> "Options":

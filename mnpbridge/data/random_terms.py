@@ -31,7 +31,7 @@ def read(random: Any, random_cov: Any, data: ChoiceData) -> RandomTerms | None:
             raise DataError("random_cov='full' needs random coefficients. Name them in random=.")
         return None
     layout = data.coefficients
-    wanted = {term for name in names for term in _terms_named(name, data)}
+    wanted = {term for name in names for term in terms_named(name, data, "random")}
     # So far only the coefficients of absent attributes are fixed.
     is_wanted = layout.index.get_level_values("term").isin(wanted) & ~layout.is_fixed
     at = np.flatnonzero(is_wanted).astype(np.int64)
@@ -40,7 +40,7 @@ def read(random: Any, random_cov: Any, data: ChoiceData) -> RandomTerms | None:
         groups = np.arange(layout.size)
         # Independent contrasts would make the model depend on which class is the base.
         groups[layout.case_at] = layout.case_at[0]
-    return RandomTerms(at, pd.factorize(groups[at])[0].astype(np.int64), _units(data)[at])
+    return RandomTerms(at, pd.factorize(groups[at])[0].astype(np.int64), units_of(data)[at])
 
 
 def _names(random: Any) -> list[str]:
@@ -54,7 +54,7 @@ def _names(random: Any) -> list[str]:
     return [str(name) for name in random]
 
 
-def _terms_named(name: str, data: ChoiceData) -> list[str]:
+def terms_named(name: str, data: ChoiceData, option: str) -> list[str]:
     """A term itself; else all that a variable, or a factor such as `bs(x, df=4)`, enters."""
     layout = data.coefficients
     terms = [*layout.case_terms, *layout.shared_terms, *layout.specific_terms]
@@ -64,7 +64,7 @@ def _terms_named(name: str, data: ChoiceData) -> list[str]:
         if constants := [layout.case_terms[j] for j in intercept_and_idle(data)[0]]:
             return constants
         remedy = "Add a column of ones" if data.formula is None else "Remove the formula's 0 or -1"
-        raise DataError(f"random names 'Intercept', but the model has no constants. {remedy}.")
+        raise DataError(f"{option} names 'Intercept', but the model has no constants. {remedy}.")
     variable = syntax.sole_argument(name, "C") or syntax.sole_name(name) or name
     found = [term for term in terms if variable in syntax.term_variables(term, data.variables)]
     if not found and not name.endswith("]"):
@@ -73,11 +73,11 @@ def _terms_named(name: str, data: ChoiceData) -> list[str]:
     if found:
         return found
     hint = suggestion(name, dict.fromkeys([*terms, *data.variables]))
-    if name in _DISTRIBUTIONS:
+    if name in _DISTRIBUTIONS and option == "random":
         hint = _ONLY_NORMAL
     elif name in data.variables:
         hint = "The formula gives that variable no coefficient."
-    raise DataError(f"random names {name!r}, which is no term of the model. {hint}")
+    raise DataError(f"{option} names {name!r}, which is no term of the model. {hint}")
 
 
 def _factors(term: str) -> set[str]:
@@ -90,7 +90,7 @@ def _factors(term: str) -> set[str]:
     return {stem(piece).replace(" ", "") for piece in syntax.split(term, ":")}
 
 
-def _units(data: ChoiceData) -> Array:
+def units_of(data: ChoiceData) -> Array:
     """(Q,) the spread of each coefficient's term, as the default prior measures it."""
     layout, design, weights = data.coefficients, data.design, data.weights
     centred, offered = bool(len(intercept_and_idle(data)[0])), design.offered()

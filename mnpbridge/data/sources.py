@@ -18,6 +18,7 @@ from mnpbridge.data import (
     ranks,
     response,
     syntax,
+    times,
     wide_hints,
     wide_names,
 )
@@ -60,11 +61,12 @@ def read(
     layout = replace(
         layout, panel=persons.column_names(options.panel, frame), response=options.response
     )
+    layout = replace(layout, time=times.column_name(options.time, options.dynamic))
     keys = [*layout.case, *layout.alt]
-    for each in layout.panel:  # A misspelt name would otherwise let a dot take the real column.
-        column_or_level(frame, each)
+    for each in filter(None, [*layout.panel, layout.time]):
+        column_or_level(frame, each)  # A misspelt name would let a dot take the real column.
     weights = [each for each in (options.freq_weights, options.weights) if isinstance(each, str)]
-    reserved = [*keys, layout.available or "", *weights, *layout.panel]
+    reserved = [*keys, layout.available or "", *weights, *layout.panel, layout.time]
     names = list(dict.fromkeys([*frame.columns, *keys]))
     given = _Given(text, frame, layout, scope, options, names, reserved)
     return {"long": given.long, "wide": given.wide}.get(layout.kind, given.cases)()

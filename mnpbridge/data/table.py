@@ -22,6 +22,8 @@ class Table:
     available: Array  # (n, L)
     #: Whether the first alternative is an outside option, which no formula sees.
     has_outside: bool = False
+    #: (n,) For a dynamic model: when each case chose, in days if those are dates.
+    times: Array | None = None
 
     @property
     def described(self) -> Array:
@@ -39,7 +41,8 @@ class Table:
             cells = (width * at[:, None] + np.arange(width)).ravel()
             attributes = _picked(self.attributes, cells, len(cells))
         covariates = _picked(self.covariates, cases, len(index))
-        return Table(index, covariates, attributes, self.available[cases], self.has_outside)
+        times = None if self.times is None else self.times[cases]
+        return Table(index, covariates, attributes, self.available[cases], self.has_outside, times)
 
     def copy(self) -> "Table":
         """A table of contiguous columns, which share no memory with these."""
