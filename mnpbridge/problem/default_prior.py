@@ -133,4 +133,4 @@ def dense_block(positions: Array, root: sparse.csr_array) -> PriorBlock:
 def unstructured(mean: Array, root: sparse.csr_array, layout: Coefficients) -> Basis:
     """All coefficients as one such block."""
     empty = PriorBlock(layout.case_at[:, :0], np.eye(len(layout.others)), diagonal(np.zeros(0)))
-    return Basis(mean, empty, dense_block(np.arange(layout.size), root))
+    return Basis(mean, empty, dense_block(np.arange(len(mean)), root))

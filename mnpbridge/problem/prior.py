@@ -95,6 +95,15 @@ def is_partial(prior: Any) -> bool:
     return isinstance(prior, Prior) and bool(np.isnan(_spreads(prior)).any())
 
 
+def is_left_to_default(prior: Any, layout: Coefficients) -> Array:
+    """(Q,) flags, for the option `prior` where a `Prior` is `in_order`."""
+    return (
+        np.isnan(_spreads(prior))
+        if isinstance(prior, Prior)
+        else np.full(layout.size, prior is None)
+    )
+
+
 def with_fixed(option: Any, layout: Coefficients) -> Coefficients:
     """With the option `fixed`."""
     if option is None:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -89,6 +90,11 @@ class Specification:
             problem, terms, starts, random.groups, self.random_scale * random.units, mixing,
             moves.T.copy(), self.estimates_cov, weights,
         )  # fmt: skip
+
+    @property
+    def given(self) -> Any:
+        """What the methods for this kind of model take."""
+        return self.panel if self.data.coefficients.random else self.problem
 
     @property
     def person_labels(self) -> pd.Index:
@@ -191,20 +197,8 @@ class Specification:
         return float(by_case @ self.data.weights)
 
     def posterior(self) -> SUN:
-        """Theorem 1, for the prior N(ξ, Ω): with s² the diagonal of X̄ΩX̄ᵀ + Λ,
-
-        Δ = ω⁻¹ΩX̄ᵀs⁻¹, γ = s⁻¹X̄ξ and Γ = s⁻¹(X̄ΩX̄ᵀ + Λ)s⁻¹. It leaves out the fixed coefficients.
-        """
-        cells = (self.problem.constraints + self.data.coefficients.size) ** 2
-        checks.require_memory(10 * cells, "The SUN of Theorem 1", "Use fit() instead.")
-        # With Ω = RRᵀ the rows are X̄R. Through Ω itself, a term far from zero would lose digits.
-        rows, margins, noise = self.problem.expanded().stacked()
-        free = ~self.data.coefficients.is_fixed
-        omega = self.basis.covariance(np.eye(self.problem.size))[np.ix_(free, free)]
-        total = rows @ rows.T + noise
-        s = np.sqrt(np.diag(total))
-        delta = self.basis.linear(rows).T[free] / np.outer(np.sqrt(np.diag(omega)), s)
-        return SUN(self.basis.mean[free], omega, delta, margins / s, total / np.outer(s, s))
+        """Theorem 1. It leaves out the fixed coefficients."""
+        return sun_of(self.problem, self.basis, ~self.data.coefficients.is_fixed)
 
     def warn_of_weak_data(self) -> None:
         """Say where the prior has to do the data's work."""
@@ -227,3 +221,19 @@ class Specification:
                 "the choices perfectly. Only the prior keeps those coefficients finite.",
                 DataWarning,
             )
+
+
+def sun_of(problem: Problem, basis: Basis, kept: Array | slice) -> SUN:
+    """Theorem 1, for the prior N(ξ, Ω) of some coefficients: with s² the diagonal of X̄ΩX̄ᵀ + Λ,
+
+    Δ = ω⁻¹ΩX̄ᵀs⁻¹, γ = s⁻¹X̄ξ and Γ = s⁻¹(X̄ΩX̄ᵀ + Λ)s⁻¹.
+    """
+    cells = (problem.constraints + len(basis.mean)) ** 2
+    checks.require_memory(10 * cells, "The SUN of Theorem 1", "Use fit() instead.")
+    # With Ω = RRᵀ the rows are X̄R. Through Ω itself, a term far from zero would lose digits.
+    rows, margins, noise = problem.expanded().stacked()
+    omega = basis.covariance(np.eye(problem.size))[kept][:, kept]
+    total = rows @ rows.T + noise
+    s = np.sqrt(np.diag(total))
+    delta = basis.linear(rows).T[kept] / np.outer(np.sqrt(np.diag(omega)), s)
+    return SUN(basis.mean[kept], omega, delta, margins / s, total / np.outer(s, s))
