@@ -12,7 +12,11 @@ from mnpbridge.core.types import Array
 from mnpbridge.data.design import RandomTerms
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.parameter_cloud import Cloud, Scale, Spread
+from mnpbridge.posteriors.paths import OfPaths, PathChains
+from mnpbridge.problem.dynamics import MovingSpecification
 from mnpbridge.problem.specification import Specification
+
+_DIAGNOSED_PERIODS = 50
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,8 @@ class Estimates:
         """Of the class that suits the model."""
         if spec.data.coefficients.random:
             return MixedEstimates(spec, posterior, scale)
+        if spec.data.coefficients.moving:
+            return MovingEstimates(spec, posterior, scale)
         return (JointEstimates if spec.estimates_cov else Estimates)(spec, posterior, scale)
 
     def assessed(self) -> Self:
@@ -108,6 +114,43 @@ class Estimates:
         if self.scale is None:
             return 1.0
         return float(np.sqrt(self.scale[1] / self.spec.error_cov[self.scale[0], self.scale[0]]))
+
+
+class MovingEstimates(Estimates):
+    """For a dynamic model. The coefficients are those of the last period."""
+
+    spec: MovingSpecification
+    posterior: OfPaths
+
+    def path(self, alpha: float) -> Spread:
+        """(T, m) each: the moving coefficients, given all the data."""
+        return self.as_reported(self.posterior.path(alpha))
+
+    def as_reported(self, path: Spread) -> Spread:
+        """With the prior's means, and on the scale."""
+        mean, factor = self.spec.basis.mean[self.spec.moving.at], self._factor
+        return Spread(*(factor * (x + mean * (x is not path.sd)) for x in path))
+
+    @property
+    def drift_draws(self) -> Array:
+        """(N, k), or one row if all are known."""
+        return self._factor * self.posterior.drift_draws
+
+    @property
+    def held_drifts(self) -> Array:
+        """Those that go with the rows of the summary's cloud."""
+        return self._factor * self.posterior.held_drifts()
+
+    def _mixing(self) -> Array | None:
+        """Of the last period, of others all along the path, and of any estimated drift."""
+        if not isinstance(posterior := self.posterior, PathChains):
+            return None
+        series = posterior.series
+        paths = posterior.path_draws[:, :: max(len(series.times) // _DIAGNOSED_PERIODS, 1)]
+        values = series.reported(posterior.draws[:, series.moving :], paths).reshape(len(paths), -1)
+        if len(series.estimated):
+            values = np.hstack([values, posterior.drift_draws[:, series.estimated]])
+        return np.hstack([super()._mixing(), posterior.diagnose(values)])  # type: ignore[list-item]
 
 
 class JointEstimates(Estimates):
