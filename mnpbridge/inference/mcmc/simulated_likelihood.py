@@ -123,7 +123,7 @@ def _tent(place: float) -> float:
     return min(max(folded, 1e-16), 1.0 - 1e-16)
 
 
-@routine
+@kernel
 def refresh(
     of: Target, tastes: Tastes | None, point: Array, key: int, kept: Array, work: Scratch
 ) -> None:
