@@ -43,6 +43,8 @@ class CovType:
             if asked == "clustered" and data.persons is None:
                 raise DataError("cov_type='clustered' needs persons. Make the model with panel=.")
             found = cls(spec, True)
+        if found.is_sandwich and data.coefficients.moving:
+            raise ValueError("A model with dynamic= has no sandwich covariance. Drop cov_type=.")
         if unable := _unable(method, backend, options):
             remedy = f"Use method={_methods(spec)}."
             data.require_unweighted(unable, f"{remedy} If they count cases, pass freq_weights=.")

@@ -7,8 +7,20 @@ from typing import Any
 from mnpbridge.backends import Backend, RBackend
 from mnpbridge.core import checks
 from mnpbridge.core.errors import UnknownOptionError, listing
-from mnpbridge.inference import auto, ep, estimated_cov, exact, known_cov, laplace, mcmc, mixed, pfm
+from mnpbridge.inference import (
+    auto,
+    dynamic,
+    ep,
+    estimated_cov,
+    exact,
+    known_cov,
+    laplace,
+    mcmc,
+    mixed,
+    pfm,
+)
 from mnpbridge.posteriors.base import Posterior
+from mnpbridge.problem.dynamics import MovingSpecification
 from mnpbridge.problem.specification import Specification
 
 Method = Callable[..., Posterior]
@@ -33,6 +45,14 @@ RANDOM: dict[str, Method] = {
     "laplace": mixed.fit_laplace,
     "mcmc": mixed.fit_mcmc,
     "mle": mixed.fit_mle,
+}
+DYNAMIC: dict[str, Method] = {
+    "auto": dynamic.fit_auto,
+    "exact": dynamic.on_whole_path(exact.fit),
+    "pfm": dynamic.on_whole_path(pfm.fit),
+    "ep": dynamic.fit_ep,
+    "laplace": dynamic.fit_laplace,
+    "mcmc": dynamic.fit_mcmc,
 }
 _IN_R = ("auto", "exact", "pfm")
 
@@ -63,6 +83,8 @@ def choose(name: str, spec: Specification, backend: Backend, options: Mapping[st
         what = "The R backend" if isinstance(backend, RBackend) else f"method={name!r}"
         spec.require_orthants(what, "Use fit(), or method='mcmc' or 'mle', on the Python backend.")
     method = (RANDOM if is_random else ESTIMATED_COV if estimates_cov else KNOWN_COV)[name]
+    if isinstance(spec, MovingSpecification):
+        method = _over_time(name, spec, backend)
     parameters = inspect.signature(method).parameters.values()
     valid = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
     if unknown := [option for option in options if option not in valid]:
@@ -71,3 +93,19 @@ def choose(name: str, spec: Specification, backend: Backend, options: Mapping[st
             f"{listing([*valid, 'draws', 'seed', 'backend', 'progress'], 20)}."
         )
     return method
+
+
+def _over_time(name: str, spec: MovingSpecification, backend: Backend) -> Method:
+    if name not in DYNAMIC:
+        raise ValueError(
+            f"method={name!r} cannot fit dynamic=, since the random walk is a prior. Use fit(), or "
+            "method='laplace' or 'mcmc'."
+        )
+    needs_drift = name in ("exact", "pfm", "ep") or isinstance(backend, RBackend)
+    if needs_drift and len(spec.series.estimated):
+        needs = "The R backend" if isinstance(backend, RBackend) else f"method={name!r}"
+        raise ValueError(
+            f"{needs} needs a known drift. Give drift= a value, or estimate it with "
+            "method='laplace' or 'mcmc' on the Python backend."
+        )
+    return DYNAMIC[name]
