@@ -7,19 +7,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mnpbridge.core import progress
 from mnpbridge.core.errors import AccuracyWarning, DataError, listing, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.persons import Persons
 from mnpbridge.display import tables
-from mnpbridge.inference import by_person, ep, evidence
+from mnpbridge.inference import by_person, dynamic, ep, evidence
+from mnpbridge.inference.dynamic import drift, smoother
+from mnpbridge.inference.dynamic.mixture import PathMixture, spaced
 from mnpbridge.inference.ep import leave_one_out, self_check
 from mnpbridge.inference.laplace import guesses, left_out
 from mnpbridge.inference.laplace.ladder import Ladder
 from mnpbridge.inference.laplace.posteriors import Laplace
 from mnpbridge.inference.mixed.posteriors import Mixed
-from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.estimates import Estimates, MovingEstimates
 from mnpbridge.threads.parallel import serial_blas
 
 if TYPE_CHECKING:
@@ -33,6 +36,7 @@ _FEW_DRAWS = 0.02
 _FAILED_BRIDGE = 0.7
 # After 'laplace' with a known Ω, EP serves while one of its passes is forecast to take this long.
 _EP_PASS_SECONDS = 0.3
+_LOO_DRIFTS = 16
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +66,7 @@ class LeaveOneOut(tables.Displayable):
         return tables.Report("Leave-One-Out Prediction", header, [], notes)
 
 
-def criteria(estimates: Estimates) -> "Criteria | BridgedCriteria":
+def criteria(estimates: Estimates) -> "Criteria | BridgedCriteria | MovingCriteria":
     """Of the class that suits the fit."""
     spec, posterior = estimates.spec, estimates.posterior
     if not posterior.is_bayesian:
@@ -70,6 +74,8 @@ def criteria(estimates: Estimates) -> "Criteria | BridgedCriteria":
             "The evidence and loo() need a prior, which 'mle' ignores. Use aic or bic."
         )
     spec.data.require_unweighted("The evidence and loo()", "Use method='mle' and its aic.")
+    if isinstance(estimates, MovingEstimates):
+        return MovingCriteria(estimates)
     if isinstance(posterior, Mixed):
         return Criteria(estimates)
     ep_seconds = len(spec.problem) * spec.problem.seconds_each()
@@ -206,6 +212,56 @@ class BridgedCriteria:
                 "Use method='mcmc', or another number of factors.",
                 AccuracyWarning,
             )
+
+
+class MovingCriteria:
+    """The evidence and `loo`: from the fit itself where it has them, and else from EP."""
+
+    def __init__(self, estimates: MovingEstimates) -> None:
+        self._spec, self._posterior = estimates.spec, estimates.posterior
+
+    @cached_property
+    @serial_blas()
+    def _refit(self) -> tuple[drift.Anchor, PathMixture]:
+        anchor = drift.anchor(self._spec.series)
+        return anchor, dynamic.approximate(self._spec.series, anchor, "Laplace")
+
+    @cached_property
+    def evidence(self) -> tuple[float, str]:
+        """The log evidence, and how it was computed."""
+        source = self._refit[1] if self._posterior.log_evidence is None else self._posterior
+        assert source.log_evidence is not None
+        if isinstance(source, PathMixture):
+            _warn_if_skewed(source, "log_evidence")
+        return float(source.log_evidence), source.evidence_method
+
+    @serial_blas()
+    def loo(self, persons: Persons | None = None) -> LeaveOneOut:
+        """One case is left out, and predicted from the others before and after it."""
+        if persons is not None:
+            raise DataError(
+                "A fit with dynamic= cannot leave out persons, so it cannot be compared with one "
+                "that has panel=."
+            )
+        (anchor, mixture), spec = self._refit, self._spec
+        _warn_if_skewed(mixture, "loo()")
+        logs = []
+        for node in spaced(mixture.nodes, _LOO_DRIFTS):
+            fit = drift.anew(spec.series, anchor, node) if len(mixture.local) > 1 else anchor.fit
+            logs.append(smoother.left_out(spec.series, fit.sites, node))
+        values = np.empty(len(spec.problem))
+        values[spec.order] = np.log(len(logs)) - special.logsumexp(-np.array(logs), axis=0)
+        pointwise = pd.Series(values, spec.data.table.index, name="elpd")
+        return LeaveOneOut(
+            pointwise, spec.data.weights.copy(), "the cavities of expectation propagation"
+        )
+
+
+def _warn_if_skewed(source: PathMixture, what: str) -> None:
+    if source.doubts or not source.converged:
+        warn(
+            f"{what} comes from EP, which is only rough for so skewed a posterior.", AccuracyWarning
+        )
 
 
 def _warn_if_rough(error: float) -> None:

@@ -13,8 +13,8 @@ from mnpbridge.core.errors import AccuracyWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.choices import NewCases
 from mnpbridge.data.design import Design
-from mnpbridge.derived import individuals, probabilities, probability_intervals
-from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
+from mnpbridge.derived import individuals, over_time, probabilities, probability_intervals
+from mnpbridge.posteriors.estimates import Estimates, MixedEstimates, MovingEstimates
 from mnpbridge.posteriors.parameter_cloud import Spread
 from mnpbridge.threads import parallel
 
@@ -65,7 +65,9 @@ class Prediction:
             known, persons = design.take(is_known), self._persons[rows[is_known]]
             values[rows[is_known]] = individuals.predictions(estimates, known, persons, alpha)
             rows, design = rows[~is_known], design.take(~is_known)
-        if len(rows) and alpha is None:
+        if len(rows) and isinstance(estimates, MovingEstimates):
+            values[rows] = over_time.predictions(estimates, design, alpha)
+        elif len(rows) and alpha is None:
             values[rows, 0] = probabilities.predictive(estimates, design)
         elif len(rows) and alpha is not None:
             values[rows] = probability_intervals.of_probabilities(estimates, design, alpha)

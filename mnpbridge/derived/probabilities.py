@@ -1,7 +1,6 @@
 """Choice probabilities of new cases, as arrays."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -247,15 +246,23 @@ def _gaussian(estimates: Estimates, design: Design, points: Points) -> Array:
     utilities = spec.basis.problem(design, layout, identity, spec.error_cov, np.ones(count))
     mean = utilities.margins(estimates.posterior.mean) + utilities.offset
     cov = utilities.project(estimates.posterior.cov) + spec.basis.unseen_utility_cov(design, layout)
-    logs = np.empty((count, len(layout.classes)))
+    wider = (np.einsum("njj->nj", cov) / np.diag(spec.error_cov)).max(axis=1)
+    return np.column_stack([of_gaussian(mean, cov, design, layout, spec.error_cov, points), wider])
+
+
+def of_gaussian(
+    mean: Array, cov: Array, design: Design, layout: Coefficients, error_cov: Array, points: Points
+) -> Array:
+    """(n, L), where the utilities less the base's are N(mean, cov) before their errors."""
+    logs = np.empty((len(design), len(layout.classes)))
     for chosen in range(len(layout.classes)):
         contrasts = _contrasts(design, layout, chosen)
-        choice = replace(utilities, contrasts=contrasts, keys=0 * utilities.keys)
-        total = contrasts.sandwich(contrasts.matrices, cov) + contrasts.by_case(choice.noise)
-        cases = choice.orthants(contrasts.margins(mean), total)
-        logs[:, chosen] = batch.log_prob(cases, points.effort)
-    wider = (np.einsum("njj->nj", cov) / np.diag(spec.error_cov)).max(axis=1)
-    return np.column_stack([np.exp(_normalised(logs, design)), wider])
+        total = contrasts.sandwich(contrasts.matrices, cov) + contrasts.by_case(
+            contrasts.noise(error_cov)
+        )
+        cases = contrasts.orthants(contrasts.margins(mean), total, np.zeros(len(design), int))
+        logs[:, chosen] = batch.log_prob(cases._replace(which=None), points.effort)
+    return np.exp(_normalised(logs, design))
 
 
 def _normalised(logs: Array, design: Design) -> Array:

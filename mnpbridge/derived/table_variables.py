@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from mnpbridge.core import checks
 from mnpbridge.core.errors import DataError, suggestion
 from mnpbridge.core.types import Array
-from mnpbridge.data import columns, syntax
+from mnpbridge.data import columns, syntax, times
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.columns import Label
 from mnpbridge.data.table import Table
@@ -115,6 +115,15 @@ def place(at: At) -> str:
     return ", ".join(f"{name} = {value}" for name, value in at.items()) or "overall"
 
 
+def time_in(data: ChoiceData, at: At) -> float | None:
+    """The time of a dynamic model, if `at` sets it."""
+    if data.periods is None or not isinstance(at, Mapping) or (name := data.layout.time) not in at:
+        return None
+    if np.isnan(time := times.like(data.periods, pd.Series([at[name]]), name)[0]):
+        raise DataError(f"{name!r} cannot be set to a missing value.")
+    return float(time)
+
+
 def reference_cases(
     data: ChoiceData, variables: Mapping[str, Variable], at: At, pooled: bool = False
 ) -> tuple[Table, Array]:
@@ -124,8 +133,11 @@ def reference_cases(
     """
     table = data.table
     if isinstance(at, Mapping):
+        if (time := time_in(data, at)) is not None:
+            table = replace(table, times=np.full(len(table.index), time))
         for name, value in at.items():
-            table = set_to(data, table, find(variables, name).name, value)
+            if name != data.layout.time or name in variables:
+                table = set_to(data, table, find(variables, name).name, value)
         return table, data.weights
     checks.one_of("at", at, ("overall", "mean", "median"))
     if at == "overall":
@@ -140,9 +152,11 @@ def reference_cases(
             has = ~data.lacks(each.name)
             weights = np.repeat(data.weights, has.sum())
             centres[each.name][has] = _centre(values[:, has].ravel(), weights, at)
-    # What still differs among the cases is their factors and choice sets.
+    # What still differs among the cases is their factors, choice sets and times.
     factors = [name for name in data.variables if name not in centres]
     codes = [pd.factorize(table.column(name))[0].reshape(len(data.weights), -1) for name in factors]
+    if table.times is not None:
+        codes.append(table.times[:, None])
     keys = pd.DataFrame(np.hstack([table.available, *codes]))
     group = keys.groupby(list(keys)).ngroup().to_numpy()
     first = np.unique(group, return_index=True)[1]

@@ -38,6 +38,7 @@ class TermSlopes:
     columns: Array  # (k,) positions in the last axis of `_flat`
     widths: tuple[int, int, int]  # the numbers of case, shared and specific terms
     available: Array  # (n, L)
+    times: Array | None
 
     def design(self, rows: Array | slice = slice(None)) -> Design:
         """The slopes of some cases, laid out like their terms."""
@@ -50,7 +51,8 @@ class TermSlopes:
         cells = flat[:, :, first:].reshape(count, classes, shared + specific)
         cells[~offered] = 0.0
         covariates = flat[:, 0, :first] if first else np.zeros((count, case))
-        return Design(covariates, cells[:, :, :shared], cells[:, :, shared:], offered)
+        times = None if self.times is None else self.times[rows]
+        return Design(covariates, cells[:, :, :shared], cells[:, :, shared:], offered, times)
 
 
 def term_slopes(data: ChoiceData, table: Table, variable: Variable) -> TermSlopes:
@@ -60,7 +62,7 @@ def term_slopes(data: ChoiceData, table: Table, variable: Variable) -> TermSlope
     shape = count, len(layout.classes) if variable.is_attribute else 1
     if variable.column is not None:
         ones = np.broadcast_to(1.0, (*shape, 1))
-        return TermSlopes(ones, np.array([variable.column]), widths, table.available)
+        return TermSlopes(ones, np.array([variable.column]), widths, table.available, table.times)
     ladder = _Ladder.of(data, variable)
     parts = parallel.slices(count, np.clip(2**22 / (shape[1] * sum(widths)), 2**10, 2**16))
     found = parallel.each(lambda part: ladder.descend(table.take(part)), parts)
@@ -68,7 +70,7 @@ def term_slopes(data: ChoiceData, table: Table, variable: Variable) -> TermSlope
     values = np.zeros((*shape, len(columns)))
     for part, (moving, slopes) in zip(parts, found, strict=True):
         values[part, :, np.searchsorted(columns, moving)] = slopes
-    return TermSlopes(values, columns, widths, table.available)
+    return TermSlopes(values, columns, widths, table.available, table.times)
 
 
 def finite(

@@ -14,7 +14,13 @@ from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.columns import Label
 from mnpbridge.data.design import pair_index
 from mnpbridge.data.table import Table
-from mnpbridge.derived import probabilities, reference_levels, table_variables, term_slopes
+from mnpbridge.derived import (
+    over_time,
+    probabilities,
+    reference_levels,
+    table_variables,
+    term_slopes,
+)
 from mnpbridge.derived.effects import summands
 from mnpbridge.derived.effects.averages import Averager, Quantity
 from mnpbridge.derived.effects.many_classes import averager_for
@@ -73,8 +79,10 @@ def marginal_effects(
 ) -> MarginalEffects:
     """Average the effects over the reference cases, for each value in the cloud."""
     checks.one_of("method", method, list(METHODS))
+    known = table_variables.variables_of(estimates.spec.data)
+    table, weights = table_variables.reference_cases(estimates.spec.data, known, at)
+    estimates = over_time.at(estimates, table.times)
     data, cloud = estimates.spec.data, estimates.cloud
-    known = table_variables.variables_of(data)
     names = list(known) if names is None else [names] if isinstance(names, str) else names
     variables = [table_variables.find(known, name) for name in names]
     if not variables:
@@ -85,7 +93,6 @@ def marginal_effects(
     labels = [x for each in variables for x in each.labels(data.classes, references.get(each.name))]
     cells = len(cloud) * len(labels) * len(data.classes)
     checks.require_memory(8 * cells, f"{len(labels):,} effects", "Name some in variables=.")
-    table, weights = table_variables.reference_cases(data, known, at)
     of_log = method.startswith("ey")
     # An elasticity exists only where its class is on offer.
     shares = weights[:, None] * (table.available | (not of_log))
@@ -106,6 +113,8 @@ def marginal_effects(
         )
     if data.coefficients.random:
         notes.append("The probabilities are the population's, over all values of the tastes.")
+    if data.coefficients.moving:
+        notes.append("Each case has the coefficients of its own time.")
     if averager.has_sampled:
         notes.append(averager.sampling_note)
     if any(each.is_attribute and each.name in data.layout.lacking_by_name() for each in variables):
@@ -130,6 +139,8 @@ def _derivatives(
     kind = summands.Derivatives
     if data.coefficients.random:
         plain, kind = [], summands.MixedDerivatives
+    elif data.coefficients.moving:
+        plain = []
     others = [each for each in variables if each not in plain]
     moves = [term_slopes.finite(data, table, each, relative) for each in others]
     columns = np.array([each.column for each in plain], int)

@@ -8,7 +8,7 @@ from mnpbridge.core import checks, progress
 from mnpbridge.core.types import Array
 from mnpbridge.data.columns import Label
 from mnpbridge.data.design import Design
-from mnpbridge.derived import probabilities, table_variables
+from mnpbridge.derived import over_time, probabilities, table_variables
 from mnpbridge.derived.effects import summands
 from mnpbridge.derived.effects.averages import Quantity
 from mnpbridge.derived.effects.many_classes import averager_for
@@ -56,6 +56,7 @@ def along(
 ) -> Array:
     """(4, L, G): means, SDs and interval ends, with the variable at each value in turn."""
     checks.tail_levels(alpha)
+    estimates = over_time.at(estimates, estimates.spec.data.table.times)
     data, cloud = estimates.spec.data, estimates.cloud
     layout, weights = data.coefficients, data.weights
     shares = np.repeat(weights[:, None] / weights.sum(), len(data.classes), axis=1)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mnpbridge.core.errors import AccuracyWarning, DataError, warn
 from mnpbridge.core.types import Array
-from mnpbridge.derived import probabilities, table_variables, term_slopes
+from mnpbridge.derived import over_time, probabilities, table_variables, term_slopes
 from mnpbridge.derived.effects import shares, summands
 from mnpbridge.derived.effects.averages import Quantity
 from mnpbridge.derived.effects.summands import Summand, Tangent
@@ -99,6 +99,7 @@ class _Ratio(Summand):
 
 def of(estimates: Estimates, name: str, market: Market) -> Elasticities:
     """For a numeric attribute; or for a covariate, which has one column."""
+    estimates = over_time.at(estimates, market.design.times)
     data, table = estimates.spec.data, market.table
     variable = table_variables.find(table_variables.variables_of(data), name)
     if variable.levels:

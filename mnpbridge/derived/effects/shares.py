@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mnpbridge.core.types import Array
+from mnpbridge.derived import over_time
 from mnpbridge.derived.effects import summands
 from mnpbridge.derived.effects.averages import Averager, Quantity
 from mnpbridge.derived.effects.many_classes import averager_for
@@ -84,8 +85,9 @@ class _Weighted(summands.Probabilities):
 
 def of(estimates: Estimates, market: Market, baseline: Market | None = None) -> Shares:
     """Both markets are run at the same values of the parameters, and case by case."""
-    data = estimates.spec.data
     markets = [market] if baseline is None else _paired(market, baseline)
+    estimates = over_time.at(estimates, *(each.design.times for each in markets))
+    data = estimates.spec.data
     weights = np.mean([each.weights / each.weights.sum() for each in markets], axis=0)
 
     def quantity(own: Market) -> Quantity:

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from mnpbridge.core.types import Array
-from mnpbridge.data.design import Coefficients, Design
+from mnpbridge.data.design import Coefficients, Design, Unrolled
 from mnpbridge.derived import probabilities
 from mnpbridge.derived.simulation_noise import Points
 from mnpbridge.orthant import batch
@@ -217,4 +218,10 @@ def _pulled(design: Design, layout: Coefficients, weights: Array) -> Array:
         gradient[:, layout.shared_at] = np.tensordot(weights, design.shared, ([0, 2], [0, 1]))
     for j in range(classes if layout.specific_terms else 0):
         gradient[:, layout.specific_at[j]] = weights[:, :, j].T @ design.specific[:, j]
+    if isinstance(layout, Unrolled):
+        by_case = weights @ design.columns(layout, layout.moving.at)
+        places = np.searchsorted(layout.times, np.asarray(design.times)), np.arange(count)
+        adder = sparse.csr_array((np.ones(count), places), shape=(len(layout.times), count))
+        by_time = (adder @ by_case.reshape(count, -1)).reshape(-1, *by_case.shape[1:])
+        layout.shifts(gradient)[...] = by_time.swapaxes(0, 1)
     return gradient.reshape(*shape, layout.size)

@@ -12,13 +12,13 @@ from mnpbridge.core.errors import AccuracyWarning, DataError, DataWarning, listi
 from mnpbridge.core.types import Array
 from mnpbridge.data.columns import Label
 from mnpbridge.data.design import SHARED, pair_index
-from mnpbridge.derived import table_variables
+from mnpbridge.derived import over_time, table_variables
 from mnpbridge.derived.table_variables import At
 from mnpbridge.derived.wtp import across_persons, ratios
 from mnpbridge.derived.wtp.ratios import Linear
 from mnpbridge.derived.wtp.tradeoffs import Point, Tradeoffs
 from mnpbridge.display import tables
-from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
+from mnpbridge.posteriors.estimates import Estimates, MixedEstimates, MovingEstimates
 from mnpbridge.posteriors.parameter_cloud import Cloud
 
 
@@ -76,6 +76,9 @@ def willingness_to_pay(estimates: Estimates, price: str, at: At) -> WillingnessT
     # Ratios do not depend on the scale, so neither may their draws.
     unscaled = replace(estimates, scale=None) if estimates.scale else estimates
     draws = unscaled.sample(count, np.random.default_rng(estimates.posterior.key))
+    time = table_variables.time_in(estimates.spec.data, at)
+    if isinstance(unscaled, MovingEstimates) and time is not None:
+        count = len(draws := over_time.coefficients_at(unscaled, time))
     beta, random, spreads = draws.beta, estimates.spec.data.coefficients.random, []
     if not estimates.posterior.is_bayesian:
         beta = np.vstack([beta, unscaled.mean])
@@ -101,6 +104,9 @@ def willingness_to_pay(estimates: Estimates, price: str, at: At) -> WillingnessT
     _check(price, index, np.isnan(values[-1]), rising, tradeoffs.is_common)
     centre = values[-1] if len(values) > count else np.median(values, axis=0)
     notes = _notes(tradeoffs, at, pooled)
+    if isinstance(estimates, MovingEstimates):
+        when = "the last period" if time is None else "the time in at="
+        notes += (f"The coefficients are those of {when}.",)
     persons = None
     if spreads:
         kept = min(len(each) for each, _ in spreads)
