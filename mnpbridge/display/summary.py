@@ -8,11 +8,11 @@ from mnpbridge.core.errors import listing
 from mnpbridge.core.types import Array
 from mnpbridge.data import ranks
 from mnpbridge.data.choices import ChoiceData
-from mnpbridge.display import error_covariance, random_coefficients, tables
+from mnpbridge.display import error_covariance, over_time, random_coefficients, tables
 from mnpbridge.numerics import chains
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.draws import Draws
-from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
+from mnpbridge.posteriors.estimates import Estimates, MixedEstimates, MovingEstimates
 
 NAMES = {
     "exact": "exact draws",
@@ -50,6 +50,10 @@ def report(
         body.append(tables.of_estimates("SD across persons", frame, alpha, is_mle))
         if len(frame := random_coefficients.correlation_frame(estimates, alpha)):
             body.append(tables.of_estimates("Correlation across persons", frame, alpha, is_mle))
+    if isinstance(estimates, MovingEstimates):
+        frame = over_time.drift_frame(estimates, alpha)
+        body.append(tables.of_estimates("Drift", frame, alpha, is_mle))
+        notes += over_time.notes(estimates)
     if spec.estimates_cov:
         more, remarks = error_covariance.summary_tables(estimates, alpha, max_rows)
         body, notes = body + more, notes + remarks
@@ -64,6 +68,7 @@ def report(
     right = [
         ("No. Cases", f"{data.nobs:,}"),
         *([("No. Persons", f"{len(data.persons.labels):,}")] if data.persons else []),
+        *([] if data.periods is None else [("No. Periods", f"{len(data.periods):,}")]),
         ("No. Classes", str(len(data.classes))),
         ("Base", str(data.classes[data.coefficients.base])),
         *fit_rows,
