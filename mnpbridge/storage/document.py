@@ -16,12 +16,13 @@ from mnpbridge.core.types import Array
 from mnpbridge.data import syntax
 from mnpbridge.data.choices import ChoiceData
 from mnpbridge.data.columns import Column, label_index, plain_label
-from mnpbridge.data.design import Coefficients, Design, RandomTerms
+from mnpbridge.data.design import Coefficients, Design, MovingTerms, RandomTerms
 from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout, with_lists_of_names
 from mnpbridge.data.persons import Persons
 from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.inference import ep, exact
+from mnpbridge.inference.dynamic.mixture import PathMixture
 from mnpbridge.inference.ep.skewed import SkewedEP
 from mnpbridge.inference.laplace import posteriors as laplace
 from mnpbridge.inference.mixed import posteriors as mixed
@@ -30,7 +31,9 @@ from mnpbridge.inference.pfm.posterior import Variational
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.draws import Chains, Draws, JointChains
 from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.paths import PathChains, PathDraws
 from mnpbridge.problem.basis import Basis, PriorBlock
+from mnpbridge.problem.dynamics import MovingSpecification
 from mnpbridge.problem.specification import Specification
 from mnpbridge.storage import archive
 
@@ -52,6 +55,9 @@ KINDS: dict[str, type[Posterior]] = {
     "mixed_laplace": mixed.MixedLaplace,
     "mixed_chains": mixed.MixedChains,
     "mixed_mle": mixed.MixedMaximumLikelihood,
+    "path_mixture": PathMixture,
+    "path_draws": PathDraws,
+    "path_chains": PathChains,
 }
 
 
@@ -80,13 +86,14 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
         saved = saved | {"version": 3, "factors": None}
     if saved["version"] == 3:
         saved = _with_survey_layouts(saved)
-    return _with_rankings(saved) if saved["version"] == 4 else saved
+    return _with_rankings_and_time(saved) if saved["version"] == 4 else saved
 
 
-def _with_rankings(saved: dict[str, Any]) -> dict[str, Any]:
-    saved = saved | {"version": 5}
+def _with_rankings_and_time(saved: dict[str, Any]) -> dict[str, Any]:
+    saved = saved | {"version": 5, "walk": None}
     if data := saved.get("data"):
-        saved["data"] = data | {"ranks": None}
+        terms = data["coefficients"] | {"moving": None}
+        saved["data"] = data | {"ranks": None, "periods": None, "coefficients": terms}
     return saved
 
 
@@ -128,7 +135,10 @@ def pack_spec(spec: Specification) -> dict[str, Any]:
     prior = {"label": spec.prior_label, "mean": spec.basis.mean, **blocks}
     errors = {"error_cov": spec.error_cov, "estimates_cov": spec.estimates_cov}
     tastes = {"random_scale": spec.random_scale, "random_centring": spec.random_centring}
-    return {"prior": prior, **tastes, **errors, "factors": spec.factors}
+    walk = None
+    if isinstance(spec, MovingSpecification):
+        walk = {"drift": spec.drift, "drift_scale": spec.drift_scale}
+    return {"prior": prior, **tastes, **errors, "factors": spec.factors, "walk": walk}
 
 
 def unpack_spec(saved: dict[str, Any], data: ChoiceData) -> Specification:
@@ -137,7 +147,8 @@ def unpack_spec(saved: dict[str, Any], data: ChoiceData) -> Specification:
     basis = Basis(prior["mean"], _unpack_block(prior["case"]), _unpack_block(prior["rest"]))
     errors = saved["error_cov"], saved["estimates_cov"]
     tastes = saved["random_scale"], saved["random_centring"]
-    return Specification(data, basis, *errors, prior["label"], *tastes, saved["factors"])
+    kind, walk = MovingSpecification if saved["walk"] else Specification, saved["walk"] or {}
+    return kind(data, basis, *errors, prior["label"], *tastes, saved["factors"], **walk)
 
 
 def pack_fit(estimates: Estimates, backend: str) -> dict[str, Any]:
@@ -161,6 +172,8 @@ def unpack_fit(saved: dict[str, Any], spec: Specification) -> Estimates:
     members |= {"doubts": tuple(found["doubts"]), "diagnostics": diagnostics}
     if issubclass(kind, mixed.Mixed):
         members |= {"problem": spec.panel.problem, "panel": spec.panel}
+    elif isinstance(spec, MovingSpecification):
+        members |= {"problem": spec.series.problem, "series": spec.series}
     else:
         members["problem"] = spec.problem
     posterior = kind(key=saved["key"], count=saved["draws"], **members)
@@ -169,7 +182,7 @@ def unpack_fit(saved: dict[str, Any], spec: Specification) -> Estimates:
 
 def _saved_fields(kind: type[Posterior]) -> list[str]:
     names = (field.name for field in dataclasses.fields(kind))
-    return [name for name in names if name not in ("problem", "panel", "key", "count")]
+    return [name for name in names if name not in ("problem", "panel", "series", "key", "count")]
 
 
 def _fields(record: Any) -> dict[str, Any]:
@@ -197,7 +210,10 @@ def pack_context(context: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:
     """The table's columns, the formula and the design; on request without any pandas index."""
     context, table = pack_context(data.encoder.context), data.table
-    persons, random = data.persons, data.coefficients.random
+    persons, layout = data.persons, data.coefficients
+    varying = {
+        name: (own := getattr(layout, name)) and _fields(own) for name in ("random", "moving")
+    }
     return {
         "formula": data.formula,
         "response": data.response,
@@ -222,7 +238,8 @@ def pack_data(data: ChoiceData, with_index: bool = True) -> dict[str, Any]:
             "labels": _pack_index(persons.labels) if with_index else [],
         },
         "design": _fields(data.design),
-        "coefficients": _fields(data.coefficients) | {"random": random and _fields(random)},
+        "coefficients": _fields(layout) | varying,
+        "periods": None if data.periods is None else _pack_index(data.periods),
         "choice": data.choice,
         "ranks": data.ranks,
         "weights": data.weights,
@@ -258,7 +275,12 @@ def unpack_data(
     layout = Layout(**{name: _frozen(value) for name, value in saved["layout"].items()})
     has_outside = layout.outside is not None
     table = Table(
-        index, columns["covariates"], columns["attributes"], design.offered(), has_outside
+        index,
+        columns["covariates"],
+        columns["attributes"],
+        design.offered(),
+        has_outside,
+        design.times,
     )
     # Loading imports nothing: a module is used only if this process has it already.
     modules = {name: sys.modules[path] for name, path in saved["modules"] if path in sys.modules}
@@ -267,11 +289,13 @@ def unpack_data(
     encoder = Encoder(tuple(saved["parts"]), booleans, own | modules | dict(saved["values"]))
     coefficients = saved["coefficients"] | {"classes": tuple(saved["coefficients"]["classes"])}
     coefficients["random"] = coefficients["random"] and RandomTerms(**coefficients["random"])
+    coefficients["moving"] = coefficients["moving"] and MovingTerms(**coefficients["moving"])
     return ChoiceData(
         saved["formula"], saved["response"], layout, variables, encoder, table, design,
         Coefficients(**coefficients), saved["choice"], saved["weights"], saved["dropped"],
         helpers=None if saved["helpers"] is None else frozenset(saved["helpers"]), persons=persons,
         origins=saved["origins"], sampling=saved["sampling"], ranks=saved["ranks"],
+        periods=saved["periods"] and _unpack_index(saved["periods"]),
     )  # fmt: skip
 
 

@@ -11,7 +11,7 @@ from mnpbridge.inference.laplace import at_estimate, density_ratio, guesses
 from mnpbridge.inference.mixed.posteriors import Mixed
 from mnpbridge.inference.point_posteriors import OfPoints
 from mnpbridge.orthant import batch
-from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.posteriors.estimates import Estimates, MovingEstimates
 from mnpbridge.posteriors.parameter_cloud import Cloud, FactorCloud
 from mnpbridge.r import session
 from mnpbridge.threads import parallel
@@ -50,6 +50,12 @@ def to_arviz(estimates: Estimates, log_likelihood: bool) -> Any:
         if len(set(random.groups)) < len(names):
             groups["posterior"]["random_corr"], dims["random_corr"] = corr, ["random", "other"]
             coords["other"] = names
+    if isinstance(estimates, MovingEstimates):
+        if log_likelihood:
+            raise ValueError("A fit with dynamic= exports no pointwise log likelihood. Use loo().")
+        if drifts := _drifts(estimates):
+            groups["posterior"]["drift"] = np.column_stack(list(drifts.values()))
+            coords["term"], dims["drift"] = list(drifts), ["term"]
     if log_likelihood and not estimates.posterior.is_bayesian:
         raise ValueError("A maximum-likelihood fit has no posterior to compute this from.")
     if log_likelihood:
@@ -102,6 +108,10 @@ def to_r(estimates: Estimates) -> Any:
         names += [f"random_sd[{name}]" for name in own]
         names += [f"random_corr[{own[j]},{own[k]}]" for j, k in zip(rows, columns, strict=True)]
         values = np.hstack([values, sd, corr[:, rows, columns]])
+    if isinstance(estimates, MovingEstimates):
+        drifts = _drifts(estimates)
+        names += [f"drift[{term}]" for term in drifts]
+        values = np.column_stack([values, *drifts.values()])
     return session.call("as_chains", values, names, max(estimates.posterior.chains, 1))
 
 
@@ -133,6 +143,12 @@ def _tastes(cloud: Cloud, size: int) -> tuple[Array, Array]:
     covs = cloud.error_covs[:, -size:, -size:]
     sd = np.sqrt(np.einsum("sjj->sj", covs))
     return sd, covs / (sd[:, :, None] * sd[:, None, :])
+
+
+def _drifts(estimates: MovingEstimates) -> dict[str, Array]:
+    """The estimated ones, draw by draw with the summary's cloud."""
+    spec, draws = estimates.spec, estimates.held_drifts
+    return {spec.terms[j]: draws[:, j] for j in spec.series.estimated}
 
 
 def _draws(estimates: Estimates) -> Cloud:
