@@ -26,6 +26,7 @@ from mnpbridge.inference.cov_type import CovType
 from mnpbridge.inference.mixed.likelihood import log_likelihood
 from mnpbridge.inference.run import Run
 from mnpbridge.posteriors.estimates import Estimates
+from mnpbridge.problem import dynamics
 from mnpbridge.problem import error_cov as error_covs
 from mnpbridge.problem import prior as priors
 from mnpbridge.problem import random_cov as random_covs
@@ -40,12 +41,15 @@ from mnpbridge.threads.parallel import serial_blas
 _OPTIONS = (
     "base", "freq_weights", "missing", "prior", "error_cov", "available", "panel", "random",
     "random_cov", "alternatives", "absent", "outside", "response", "fixed", "weights",
+    "time", "dynamic", "drift",
 )  # fmt: skip
 _LAYOUTS_OF = {
     "available": ("long", "wide"),
     "alternatives": ("wide",),
     "absent": ("long", "wide"),
     "outside": ("long",),
+    "time": ("formula", "long", "wide"),
+    "dynamic": ("formula", "long", "wide"),
 }
 
 
@@ -70,6 +74,10 @@ class MNProbit:
     panel : who made each choice, as the names of columns or of levels of the index, or an array.
     random : the terms or variables whose coefficients are normal across persons.
     random_cov : "diagonal", or "full" to correlate them all.
+    time, dynamic : a column of numbers or dates, and the terms whose coefficients follow a random
+        walk over it. Not for arrays.
+    drift : the SD of a step in one unit of time, which for dates is a day: a number, a mapping by
+        term, or None to estimate it.
 
     >>> import statsmodels.api as sm
     >>> grades = sm.datasets.spector.load_pandas().data
@@ -183,6 +191,7 @@ class MNProbit:
             )
         sigma = None if is_estimated else error_cov
         omega = error_covs.differenced(sigma, layout)
+        dynamics.require_compatible(data, options, is_estimated and len(omega) > 1)
         informative = data.informative
         audit(informative)
         self._stated = Stated.of(prior, sigma, layout)
@@ -204,6 +213,9 @@ class MNProbit:
             factor = evidence.best_factor(lambda f: replace(spec, basis=slopes.at(f)).problem)
             label = f"evidence, scale {priors.DEFAULT_SCALE * factor:.3g}"
             spec = replace(spec, basis=slopes.at(factor), prior_label=label)
+        if data.periods is not None:
+            moves = options["dynamic"], options.get("drift")
+            spec = dynamics.specify(spec, basis, self._stated.prior, *moves)
         self._spec = spec
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -255,6 +267,11 @@ class MNProbit:
         Random coefficients are integrated out, at SDs and correlations like the results' own.
         """
         spec, layout = self._spec, self._spec.data.coefficients
+        if layout.moving:
+            raise DataError(
+                "loglike takes one set of coefficients, and with dynamic= each period has its own. "
+                "Use results.llf, or the model without dynamic=."
+            )
         if error_cov is None and spec.estimates_cov:
             raise DataError("This model estimates error_cov, so loglike needs a value for it.")
         omega = (
@@ -266,7 +283,11 @@ class MNProbit:
         return log_likelihood(spec.at(beta, omega).panel, cov)
 
     def posterior(self) -> SUN:
-        """The posterior of the coefficients, less any fixed, in their order (Theorem 1)."""
+        """The posterior of the coefficients, less any fixed, in their order (Theorem 1).
+
+        For a dynamic model it is the smoothing distribution: the moving coefficients in the order
+        of `results.path()`, then the others. One with a drift of zero is among the others.
+        """
         self._spec.data.require_unweighted("posterior()", "Use fit().")
         if self._spec.data.coefficients.random:
             raise ValueError("With random=, the posterior is no SUN. Use fit().")
@@ -314,8 +335,7 @@ class MNProbit:
         checks.require_memory(size * (16 * size + 3 * draws), what, "Use fewer terms or draws.")
         key = int(rng.integers(2**63))
         with progress_bars.showing(progress):
-            given = spec.panel if spec.data.coefficients.random else spec.problem
-            posterior = solve(given, Run(draws, rng, engine), **options)
+            posterior = solve(spec.given, Run(draws, rng, engine), **options)
             estimates = Estimates.of(spec, replace(posterior, key=key, count=draws)).assessed()
             estimates = cov_type.applied(estimates)
         if estimates.posterior.failure:

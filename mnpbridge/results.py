@@ -22,6 +22,8 @@ from mnpbridge.derived import (
     individuals,
     markets,
     new_alternatives,
+    over_time,
+    paths,
     prediction,
     scores,
     wtp,
@@ -30,11 +32,12 @@ from mnpbridge.derived.effects import curves, elasticities, shares
 from mnpbridge.derived.effects.elasticities import Elasticities
 from mnpbridge.derived.effects.shares import Shares
 from mnpbridge.display import error_covariance, plots, random_coefficients, summary, tables, traces
+from mnpbridge.display import over_time as path_display
 from mnpbridge.inference import null_model
 from mnpbridge.inference.laplace import at_estimate
 from mnpbridge.inference.mixed.likelihood import log_likelihood
 from mnpbridge.inference.mle.posterior import MaximumLikelihood
-from mnpbridge.posteriors.estimates import Estimates, MixedEstimates
+from mnpbridge.posteriors.estimates import Estimates, MixedEstimates, MovingEstimates
 from mnpbridge.storage import document, exports
 from mnpbridge.threads.parallel import serial_blas
 
@@ -142,13 +145,18 @@ class MNProbitResults(tables.Displayable):
     @cached_property
     @serial_blas()
     def llf(self) -> float:
-        """The log likelihood at `params`, with any random coefficients integrated out."""
+        """The log likelihood at `params`, with any random coefficients integrated out.
+
+        For a dynamic model, it is at the mean of `path()`.
+        """
         estimates = (
             replace(self._estimates, scale=None) if self._estimates.scale else self._estimates
         )
         if isinstance(estimates, MixedEstimates):
             there = estimates.spec.at(estimates.mean, estimates.error_cov)
             return log_likelihood(there.panel, estimates.random_cov)
+        if isinstance(estimates, MovingEstimates):
+            return over_time.log_likelihood(estimates)
         if at_estimate.is_simulated(estimates.posterior):
             cloud = estimates.summary_cloud if estimates.spec.estimates_cov else None
             return at_estimate.log_likelihood(estimates.posterior, estimates.error_cov, cloud)
@@ -239,6 +247,32 @@ class MNProbitResults(tables.Displayable):
     def _mixed(self, name: str, error: type[Exception] = AttributeError) -> MixedEstimates:
         if not isinstance(self._estimates, MixedEstimates):
             raise error(f"{name} needs random coefficients. Make the model with random=.")
+        return self._estimates
+
+    @serial_blas()
+    def path(self, alpha: float = 0.05, filtered: bool = False) -> pd.DataFrame:
+        """The moving coefficients by (`time`, `alternative`, `term`), as a summary frame.
+
+        They are given all the data; with `filtered`, given those up to each time, by EP.
+        """
+        checks.one_of("filtered", filtered, (False, True, np.False_, np.True_))
+        checks.tail_levels(alpha)
+        return self._paths.frame(alpha, filtered)
+
+    @property
+    def drift(self) -> pd.DataFrame:
+        """The SD of a step in one unit of time, by term: `mean`, `sd`, `lower` and `upper`."""
+        return path_display.drift_frame(self._moving("drift", AttributeError), 0.05).iloc[:, :4]
+
+    @cached_property
+    def _paths(self) -> paths.Paths:
+        return paths.Paths(self._moving("path()", ValueError))
+
+    def _moving(self, name: str, error: type[Exception]) -> MovingEstimates:
+        if not isinstance(self._estimates, MovingEstimates):
+            raise error(
+                f"{name} needs coefficients that move. Make the model with time= and dynamic=."
+            )
         return self._estimates
 
     def predict(self, data: Any = None, individual: bool = False) -> pd.DataFrame:
@@ -379,7 +413,9 @@ class MNProbitResults(tables.Displayable):
         return self._criteria.loo()
 
     @cached_property
-    def _criteria(self) -> comparison.Criteria | comparison.BridgedCriteria:
+    def _criteria(
+        self,
+    ) -> comparison.Criteria | comparison.BridgedCriteria | comparison.MovingCriteria:
         return comparison.criteria(self._estimates)
 
     @property
@@ -444,6 +480,14 @@ class MNProbitResults(tables.Displayable):
         """
         prediction.warn_if_too_diffuse(self._estimates)
         return curves.plot(self._estimates, term, alternative, alpha, ax)
+
+    def plot_path(
+        self, *, alpha: float = 0.05, filtered: bool = False, ax: "plots.Panels" = None
+    ) -> "Figure":
+        """A figure of `path`, with a panel for each term. `ax` may be one axes, or one for each."""
+        frame, name = self.path(alpha, filtered), self._estimates.spec.data.layout.time
+        title = f"{'Filtered' if filtered else 'Smoothed'}, with {1 - alpha:.0%} interval"
+        return path_display.plot(frame, name, title, ax)
 
     def plot_tastes(self, *, ax: "plots.Panels" = None) -> "Figure":
         """A figure of each random coefficient: the population's density, and the persons' means."""

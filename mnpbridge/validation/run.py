@@ -45,6 +45,8 @@ def validate(
         raise ValueError("validate compares Python with R: backend must be 'r' or an RBackend.")
     if model._spec.estimates_cov:
         raise ValueError("validate needs a known error_cov: R has no side for an estimated one.")
+    if model._spec.data.coefficients.moving:
+        raise ValueError("validate cannot check moving coefficients: R has no side for dynamic=.")
     if model._spec.data.coefficients.random:
         raise ValueError("validate cannot check random coefficients: R has no side for random=.")
     model._spec.data.require_unweighted("validate", "Validate the model without them.")
