@@ -26,9 +26,9 @@ r: $(VENV)/.base
 vignettes: $(VENV)/.dev
 	$(BIN)/python vignettes/build.py $(OUT)
 
-# ONLY=section runs one of: versions peers panels correlated surveys scenarios rankings tasks
-# scaling threads calibration promise panel_promise laplace_promise evidence. Without it, the long
-# tests run first.
+# ONLY=section runs one of: versions peers panels correlated surveys scenarios rankings dynamic
+# tasks scaling threads calibration promise panel_promise laplace_promise evidence. Without it, the
+# long tests run first.
 bench: $(VENV)/.dev $(if $(ONLY),,test-long)
 	$(BIN)/python -m benchmarks $(ONLY)
 

@@ -9,6 +9,7 @@ import sys
 from benchmarks import (
     calibration,
     correlated,
+    dynamic,
     evidence,
     laplace_promise,
     panel_promise,
@@ -67,6 +68,7 @@ SECTIONS = {
     "surveys": surveys.run,
     "scenarios": scenarios.run,
     "rankings": rankings.run,
+    "dynamic": dynamic.run,
     "tasks": tasks.run,
     "scaling": scaling.run,
     "threads": threads.run,
