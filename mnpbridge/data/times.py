@@ -43,6 +43,7 @@ def of_fitted(rows: "Rows", kept: Array | slice) -> tuple[Array, pd.Index]:
             "Fill it in, or remove those cases."
         )
     values, first = np.unique(by_row, return_index=True)
+    _require_distinct(labels.dropna().unique(), values[~np.isnan(values)], name)
     periods = labels[first[np.isin(values, times)]].rename("time")
     if len(periods) < 2:
         raise DataError(
@@ -50,6 +51,16 @@ def of_fitted(rows: "Rows", kept: Array | slice) -> tuple[Array, pd.Index]:
             "dynamic model needs at least two periods."
         )
     return times, periods
+
+
+def _require_distinct(labels: pd.Index, values: Array, name: str) -> None:
+    """Nanoseconds since 1970 have more digits than a float."""
+    is_blurred = labels.dtype.kind != "f" and 0 < np.ptp(values) < 1e-10 * np.abs(values).max()
+    if is_blurred or len(values) < len(labels):
+        raise DataError(
+            f"The times in {name!r} are too close for their size to be told apart. Round them, or "
+            "subtract the first from all."
+        )
 
 
 def of_new(rows: "Rows", periods: pd.Index) -> Array:
