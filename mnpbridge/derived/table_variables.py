@@ -1,7 +1,7 @@
 """The variables of the user's table, and the cases at which their effects are found."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -124,6 +124,12 @@ def time_in(data: ChoiceData, at: At) -> float | None:
     return float(time)
 
 
+def notes_on_time(data: ChoiceData, names: Sequence[str]) -> list[str]:
+    """If a dynamic model's time is among the variables whose effects are shown."""
+    note = f"The effect of {data.layout.time!r} is that of its terms alone, without the walk."
+    return [note] * (data.periods is not None and data.layout.time in names)
+
+
 def reference_cases(
     data: ChoiceData, variables: Mapping[str, Variable], at: At, pooled: bool = False
 ) -> tuple[Table, Array]:
@@ -143,7 +149,8 @@ def reference_cases(
     if at == "overall":
         return table, data.weights
     centres = {}
-    for each in (each for each in variables.values() if not each.levels):
+    # A case keeps its time, in the formula as in the walk.
+    for each in (x for x in variables.values() if not x.levels and x.name != data.layout.time):
         values = table.column(each.name).reshape(len(data.weights), -1)
         if each.is_attribute:
             values = np.where(table.available, values, np.nan)

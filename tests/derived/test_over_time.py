@@ -125,3 +125,27 @@ def test_the_figure_draws_the_path(results):
     assert_allclose(figure.axes[1].lines[1].get_xydata(), expected.reset_index())
     assert len(results.plot_path(ax=pyplot.subplots()[1]).axes[0].lines) == 4
     pyplot.close("all")
+
+
+def test_a_time_that_is_also_a_term_is_the_same_in_the_formula_and_the_walk():
+    found = walks.model(DATA, "y ~ x + t").fit("ep")
+    up, down = (found.predict(DATA.assign(x=DATA["x"].mean() + h)).mean() for h in (1e-3, -1e-3))
+    effects = found.get_margeff(at="mean")
+    assert_allclose(effects.margeff.xs("x", level=1), (up - down) / 2e-3, atol=2e-3)
+    for each in (effects, found.elasticities("t")):
+        assert "without the walk" in " ".join(each.summary().as_text().split())
+    with pytest.warns(mnp.DataWarning, match="without the walk"):
+        pyplot.close(found.plot_effect("t"))
+
+
+@pytest.mark.parametrize("at", ["mean", "median", "overall", {}])
+def test_willingness_to_pay_is_of_the_last_period_in_the_formula_too(at):
+    data = simulate.offers(600).assign(t=lambda x: x["id"] % 3)
+    options = {"time": "t", "dynamic": "price", "drift": 0.05}
+    found = simulate.from_long(data, "chosen ~ price + time + time:t", **options).fit("ep")
+    beta = found.sample(40_000, seed=0)["(all)"]
+    truth = -(beta["time"] + 2 * beta["time:t"]) / beta["price"]
+    ratios = found.wtp("price", at=at)
+    shown = ratios.summary_frame().loc[("(all)", "time"), "median"]
+    assert abs(shown - truth.median()) < 0.03 * truth.std()
+    assert "t = 2" in " ".join(ratios.summary().as_text().split())

@@ -115,6 +115,7 @@ def marginal_effects(
         notes.append("The probabilities are the population's, over all values of the tastes.")
     if data.coefficients.moving:
         notes.append("Each case has the coefficients of its own time.")
+    notes += table_variables.notes_on_time(data, names)
     if averager.has_sampled:
         notes.append(averager.sampling_note)
     if any(each.is_attribute and each.name in data.layout.lacking_by_name() for each in variables):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mnpbridge.core import checks, progress
+from mnpbridge.core.errors import DataWarning, warn
 from mnpbridge.core.types import Array
 from mnpbridge.data.columns import Label
 from mnpbridge.data.design import Design
@@ -34,6 +35,8 @@ def plot(
     """The figure for a variable, over the range or the levels that it has in the data."""
     data = estimates.spec.data
     variable = table_variables.find(table_variables.variables_of(data), name)
+    for note in table_variables.notes_on_time(data, [name]):
+        warn(f"{note} Use shares() at each time for the whole change.", DataWarning)
     moved, values, axis = None, data.table.column(name), name
     if variable.is_attribute:
         first = int(data.table.has_outside)

@@ -149,6 +149,7 @@ def of(estimates: Estimates, name: str, market: Market) -> Elasticities:
     notes = (
         meaning,
         *absent * (name in data.layout.lacking_by_name()),
+        *table_variables.notes_on_time(data, [name]),
         *shares.remarks(estimates, market),
     )
     return Elasticities(

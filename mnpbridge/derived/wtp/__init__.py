@@ -170,6 +170,8 @@ def _notes(tradeoffs: Tradeoffs, at: At, pooled: Point) -> tuple[str, ...]:
     for each in relevant:
         if isinstance(at, Mapping) and each.name in at:
             values[each.name] = str(at[each.name])
+        elif tradeoffs.data.periods is not None and each.name == tradeoffs.data.layout.time:
+            values[each.name] = str(tradeoffs.data.periods[-1])
         elif at in ("mean", "median") and not each.levels:
             values[each.name] = f"{pooled.table.column(each.name)[0]:.6g}"
     notes = []

@@ -51,6 +51,10 @@ class Tradeoffs:
     def point(self, at: At, pooled: bool) -> Point:
         """For `at`, as in `table_variables.reference_cases`."""
         table, weights = table_variables.reference_cases(self.data, self.known, at, pooled)
+        periods, time = self.data.periods, self.data.layout.time
+        if periods is not None and time in self.known:
+            is_set = table_variables.time_in(self.data, at) is not None
+            table = table if is_set else table_variables.set_to(self.data, table, time, periods[-1])
         if self.variable is None:
             return Point(table, weights, None, {})
         price = term_slopes.term_slopes(self.data, table, self.variable)
