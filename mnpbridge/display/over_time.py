@@ -53,6 +53,8 @@ def plot(path: pd.DataFrame, name: str, title: str, ax: "plots.Panels") -> "Figu
     columns = 1 + (len(terms) > _ONE_COLUMN)
     rows = -(-len(terms) // columns)
     figure, axes = plots.canvas(ax, (3 + 4 * columns, 0.8 + 2.4 * rows), rows, columns)
+    from matplotlib import dates
+
     if len(axes) not in (1, len(terms)) and ax is not None:
         raise DataError(f"ax must be one axes, or one for each of the {len(terms)} terms.")
     for (label, term), own in path.groupby(level=["alternative", "term"], sort=False):
@@ -72,6 +74,8 @@ def plot(path: pd.DataFrame, name: str, title: str, ax: "plots.Panels") -> "Figu
             xlabel=plots.plain(name), ylabel="Coefficient" if is_shared else plots.plain(term)
         )
     for panel in axes[: len(terms)]:
+        if isinstance(locator := panel.xaxis.get_major_locator(), dates.AutoDateLocator):
+            panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         panel.legend(title="Alternative", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     for panel in axes[len(terms) :]:
         panel.remove()
