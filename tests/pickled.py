@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import saved
 import simulate
+import walks
 
 import mnpbridge as mnp
 from mnpbridge.sklearn import MNProbitClassifier
@@ -34,6 +35,7 @@ def objects():
         "long results with unequal variances": diagonal.fit("laplace", seed=0),
         "unfitted factors": simulate.from_long(saved.MARKET[:200], error_cov=mnp.Factors(1)),
         "structure": mnp.Factors(2),
+        "path": walks.model(saved.DATED).fit("ep"),
         "classifier": MNProbitClassifier(prior=prior).fit(X, saved.CASES["y"].to_numpy(str)),
         "effects": wide.get_margeff(),
         "prediction": wide.get_prediction(saved.NEW["wide"]),
@@ -67,6 +69,7 @@ def answers(name, item):
         "sun": lambda: [item.mean().tolist()],
         "public names": lambda: [float(all(x is getattr(mnp, x.__name__) for x in item))],
         "unfitted factors": lambda: [item.nobs, item._spec.factors],
+        "path": lambda: [np.ravel(item.path()).tolist(), str(item.path().index[-1][0])],
         "structure": lambda: [repr(item)],
         "backend": lambda: [repr(item)],
     }[name]()

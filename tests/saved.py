@@ -4,7 +4,10 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import ranked
 import simulate
+import walks
 
 import mnpbridge as mnp
 from mnpbridge.storage import archive
@@ -82,6 +85,31 @@ def survey_fits():
     return {name: (model.fit("ep"), table) for name, (model, table) in models.items()}
 
 
+RANKED = ranked.answers(40, (1, 2, 1))
+DATED = walks.series(20).assign(t=lambda x: pd.Timestamp("2020") + pd.to_timedelta(x["t"], "D"))
+LATER = {"ranked": RANKED} | dict.fromkeys(("dated-ep", "dated-laplace", "dated-mcmc"), DATED)
+LATER["moving-exact"] = walks.series(2)
+
+
+def later_fits():
+    """From version 5 on. `LATER` has their tables."""
+    options = {"seed": 0, "draws": 400}
+    unknown = walks.model(DATED, "y ~ 1", dynamic="Intercept", drift=None)
+    return {
+        "ranked": ranked.model(RANKED).fit("ep"),
+        "dated-ep": walks.model(DATED).fit("ep"),
+        "dated-laplace": unknown.fit("laplace", **options),
+        "dated-mcmc": unknown.fit("mcmc", **options),
+        "moving-exact": walks.model(LATER["moving-exact"]).fit("exact", **options),
+    }
+
+
+def later_answers(name, results):
+    found = [results.summary_frame(), results.predict(LATER[name][:4]), results.llf]
+    found += [results.model.endog[:4]] if name == "ranked" else [results.path(), results.drift]
+    return [np.ravel(each).tolist() for each in found]
+
+
 def survey_answers(results, table):
     found = results.summary_frame(), results.predict(table)[:3], results.predict()[:3]
     return [np.ravel(each).tolist() for each in (*found, results.pred_table(), results.llf)]
@@ -137,3 +165,8 @@ if __name__ == "__main__":
         if not path.exists():
             results.save(path)
             path.with_suffix(".json").write_text(json.dumps(survey_answers(results, table)) + "\n")
+    for name, results in later_fits().items():
+        path = FOLDER / f"v{archive.VERSION}-{name}.mnp"
+        if not path.exists():
+            results.save(path)
+            path.with_suffix(".json").write_text(json.dumps(later_answers(name, results)) + "\n")

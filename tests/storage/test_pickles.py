@@ -17,7 +17,7 @@ import mnpbridge as mnp
 from mnpbridge.storage import archive
 
 
-@pytest.mark.parametrize("writer", ["350e7bf", "format-1", "format-2", "format-3", "format-4"])
+@pytest.mark.parametrize("writer", ["350e7bf", *(f"format-{k}" for k in range(1, 6))])
 def test_old_pickles_open_whole(writer):
     found = pickle.loads((saved.FOLDER / f"{writer}.pickle").read_bytes())
     expected = json.loads((saved.FOLDER / f"{writer}.json").read_text())

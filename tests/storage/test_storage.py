@@ -67,7 +67,7 @@ def test_estimated_structures_come_back_identical(tmp_path):
     ["known-laplace", "full-laplace", "diagonal-clustered", "diagonal-random"]
     + [f"factor-{method}" for method in ("laplace", "mcmc", "mle")],
 )
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_files_of_estimated_structures_open_whole(name, version):
     path = saved.FOLDER / f"v{version}-{name}.mnp"
     expected = json.loads(path.with_suffix(".json").read_text())
@@ -75,7 +75,7 @@ def test_files_of_estimated_structures_open_whole(name, version):
         assert_allclose(found, before, rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 @pytest.mark.parametrize("name", ["laplace", "mcmc", "mle", "clustered"])
 def test_files_of_panels_open_whole(name, version):
     path = saved.FOLDER / f"v{version}-panel-{name}.mnp"
@@ -85,7 +85,7 @@ def test_files_of_panels_open_whole(name, version):
         assert_allclose(found, before, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("layout", saved.NEW)
 def test_files_of_every_version_open(layout, version):
     results = mnp.load(saved.FOLDER / f"v{version}-{layout}.mnp")
@@ -101,11 +101,19 @@ def test_files_of_every_version_open(layout, version):
 
 def test_files_and_pickles_of_surveys_open_whole():
     for name, (results, table) in saved.survey_fits().items():
-        path = saved.FOLDER / f"v4-survey-{name}.mnp"
-        expected = json.loads(path.with_suffix(".json").read_text())
-        for other in (mnp.load(path), pickle.loads(pickle.dumps(results))):
+        paths = [saved.FOLDER / f"v{version}-survey-{name}.mnp" for version in (4, 5)]
+        expected = json.loads(paths[0].with_suffix(".json").read_text())
+        for other in (*map(mnp.load, paths), pickle.loads(pickle.dumps(results))):
             for found, before in zip(saved.survey_answers(other, table), expected, strict=True):
                 assert_allclose(found, before, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", saved.LATER)
+def test_files_of_rankings_and_paths_open_whole(name):
+    path = saved.FOLDER / f"v5-{name}.mnp"
+    expected = json.loads(path.with_suffix(".json").read_text())
+    for found, before in zip(saved.later_answers(name, mnp.load(path)), expected, strict=True):
+        assert_allclose(found, before, rtol=1e-6, atol=1e-6)
 
 
 @pytest.fixture
