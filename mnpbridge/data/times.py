@@ -109,7 +109,8 @@ def labels_of(series: pd.Series, name: str) -> pd.Index:
     if isinstance(found.values, pd.Categorical) or found.kind == "boolean":
         raise DataError(
             f"The time ({name!r}) must hold numbers or dates, not text or flags such as "
-            f"{show(series.dropna().iloc[0])}. Convert it with pd.to_datetime or pd.to_numeric."
+            f"{show(series.dropna().iloc[0])}. Convert it with pd.to_datetime or pd.to_numeric. "
+            "R's dates arrive as text: convert those with as.numeric."
         )
     columns.require_finite(found.values, name)
     return labels if labels.dtype.kind in "iuf" else pd.Index(found.values)
