@@ -19,6 +19,7 @@ from mnpbridge.inference.mixed.posteriors import Mixed
 from mnpbridge.inference.point_posteriors import OfPoints, PointChains, PointLaplace, PointMaximum
 from mnpbridge.posteriors.base import Posterior
 from mnpbridge.posteriors.gaussian import Gaussian
+from mnpbridge.posteriors.paths import OfPaths
 from mnpbridge.storage import archive, document
 
 
@@ -186,7 +187,7 @@ def test_every_member_of_every_posterior_is_saved(tmp_path, results):
     def kinds(parent):
         return [parent, *(kind for child in parent.__subclasses__() for kind in kinds(child))]
 
-    parents = {Posterior, Gaussian, Mixed, WithErrors, OfPoints}
+    parents = {Posterior, Gaussian, Mixed, WithErrors, OfPoints, OfPaths}
     parents |= {PointChains, PointLaplace, PointMaximum}
     assert set(kinds(Posterior)) - parents == set(document.KINDS.values())
     members = set(type(results._estimates.posterior).__dataclass_fields__)
