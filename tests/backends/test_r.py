@@ -77,6 +77,7 @@ def test_gibbs_in_the_far_tail_is_an_error_and_not_a_table_of_nan():
 
 
 @live
+@pytest.mark.long
 def test_choice_sets_and_weights():
     data = simulate.thinned(simulate.offers(20))
     with ignoring():

@@ -122,6 +122,7 @@ def test_an_r_that_crashes_on_load_is_survived(tmp_path):
 
 
 @live
+@pytest.mark.long
 def test_an_rpy2_that_cannot_load_r_is_explained():
     """rpy2 is pointed at a library of R that is not there, as a mismatched build would be."""
     start = "import os; os.environ['R_HOME'] = '/nonexistent'; " + probe._START_R

@@ -36,6 +36,7 @@ def test_the_sds_of_weighted_cases_do_not_follow_their_order(seed):
 
 
 @pytest.mark.parametrize("weight", [1, 100, 1000])
+@pytest.mark.long
 def test_the_maximum_at_a_small_own_sd_is_that_of_quadrature(weight):
     market = table_of(2000, np.square([1, 0.25, 1, 1.5, 1, 0.8]), 1)
     with ignoring(mnp.AccuracyWarning):
@@ -59,6 +60,7 @@ def test_noise_in_the_curvature_that_cannot_be_afforded_away_is_told(monkeypatch
         fit(table, "mle", "diagonal")
 
 
+@pytest.mark.long
 def test_few_cases_do_not_fall_into_the_priors_spike():
     """Any choices of so few cases can be explained by an Ω of rank one."""
     data, rng = evidence.Tiny.simulated(10, 5, seed=3), np.random.default_rng(0)

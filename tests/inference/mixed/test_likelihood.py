@@ -54,6 +54,7 @@ def test_the_exact_route_agrees_with_the_simulated_one():
     assert_allclose(jacobian @ found.gradients, jacobian @ exact.gradients, atol=0.05, rtol=0.05)
 
 
+@pytest.mark.long
 def test_the_chains_gradient_is_that_of_their_value():
     panel, rng = panel_of(**ALL, panel="person", random_cov="full"), np.random.default_rng(0)
     likelihood, space = Likelihood(panel), Space.of(panel)

@@ -177,6 +177,7 @@ def test_where_mcmc_would_be_slow_the_approximation_warns(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["laplace", "mcmc"])
+@pytest.mark.long
 def test_the_number_of_threads_changes_nothing(method):
     model, found = two.model(two.data(400)), []
     for threads in "13":
