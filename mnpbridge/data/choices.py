@@ -23,6 +23,7 @@ from mnpbridge.data.encoder import Encoder
 from mnpbridge.data.layouts import Layout
 from mnpbridge.data.persons import Persons
 from mnpbridge.data.r_objects import from_r
+from mnpbridge.data.ranks import is_informative
 from mnpbridge.data.rows import Rows
 from mnpbridge.data.table import ColumnKind, Table
 from mnpbridge.data.wide_names import Implied
@@ -89,7 +90,7 @@ class ChoiceData:
         """Without the cases that are all tied, so that no default prior or check sees them."""
         if self.ranks is None:
             return self
-        at = np.flatnonzero((self.ranks > 0).any(axis=1) | ((self.ranks == 0).sum(axis=1) == 1))
+        at = np.flatnonzero(is_informative(self.ranks))
         if len(at) == len(self.ranks):
             return self
         return replace(

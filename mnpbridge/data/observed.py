@@ -34,7 +34,7 @@ def fitted(data: ChoiceData) -> Array:
 
 def first_places(tiers: Array) -> Array:
     """(n, L): equal shares for the top tier of each case, unless it has no other."""
-    is_first = (tiers == 0) & ((tiers > 0).any(axis=1) | ((tiers == 0).sum(axis=1) == 1))[:, None]
+    is_first = (tiers == 0) & ranks.is_informative(tiers)[:, None]
     return is_first / np.maximum(is_first.sum(axis=1, keepdims=True), 1)
 
 

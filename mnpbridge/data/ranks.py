@@ -62,10 +62,15 @@ def blank_hint(kind: str) -> str:
     )
 
 
+def is_informative(tiers: Array) -> Array:
+    """(n,) False where several alternatives are on offer, and all are tied."""
+    return (tiers > 0).any(axis=1) | ((tiers == 0).sum(axis=1) == 1)
+
+
 def count_ties(ranks: Array, counts: Array) -> tuple[int, int]:
     """The cases with any tie, and those with nothing else."""
     offered, last = (ranks >= 0).sum(axis=1), ranks.max(axis=1)
-    return int(counts @ (offered > last + 1)), int(counts @ ((offered > 1) & (last == 0)))
+    return int(counts @ (offered > last + 1)), int(counts @ ~is_informative(ranks))
 
 
 def warn_if_taken_for_counts(values: Array, available: Array, name: str) -> None:
