@@ -222,14 +222,20 @@ class MovingCriteria:
 
     @cached_property
     @serial_blas()
-    def _refit(self) -> tuple[drift.Anchor, PathMixture]:
-        anchor = drift.anchor(self._spec.series)
-        return anchor, dynamic.approximate(self._spec.series, anchor, "Laplace")
+    def _anchor(self) -> drift.Anchor:
+        return drift.anchor(self._spec.series)
+
+    @cached_property
+    @serial_blas()
+    def _mixture(self) -> PathMixture:
+        if isinstance(self._posterior, PathMixture) and self._posterior.converged:
+            return self._posterior
+        return dynamic.approximate(self._spec.series, self._anchor, "Laplace")
 
     @cached_property
     def evidence(self) -> tuple[float, str]:
         """The log evidence, and how it was computed."""
-        source = self._refit[1] if self._posterior.log_evidence is None else self._posterior
+        source = self._mixture if self._posterior.log_evidence is None else self._posterior
         assert source.log_evidence is not None
         if isinstance(source, PathMixture):
             _warn_if_skewed(source, "log_evidence")
@@ -243,7 +249,7 @@ class MovingCriteria:
                 "A fit with dynamic= cannot leave out persons, so it cannot be compared with one "
                 "that has panel=."
             )
-        (anchor, mixture), spec = self._refit, self._spec
+        anchor, mixture, spec = self._anchor, self._mixture, self._spec
         _warn_if_skewed(mixture, "loo()")
         logs = []
         for node in spaced(mixture.nodes, _LOO_DRIFTS):
