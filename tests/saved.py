@@ -143,30 +143,21 @@ def answers(results, layout):
     return {name: np.asarray(values).tolist() for name, values in found.items()}
 
 
+def write(name, results, expected):
+    path = FOLDER / f"v{archive.VERSION}-{name}.mnp"
+    if not path.exists():
+        results.save(path)
+        path.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+
+
 if __name__ == "__main__":
     for layout, results in fits().items():
-        path = FOLDER / f"v{archive.VERSION}-{layout}.mnp"
-        if not path.exists():
-            results.save(path)
-            path.with_suffix(".json").write_text(json.dumps(answers(results, layout)) + "\n")
+        write(layout, results, answers(results, layout))
     for name, results in mixed_fits().items():
-        path = FOLDER / f"v{archive.VERSION}-panel-{name}.mnp"
-        if not path.exists():
-            results.save(path)
-            path.with_suffix(".json").write_text(json.dumps(mixed_answers(results)) + "\n")
+        write(f"panel-{name}", results, mixed_answers(results))
     for name, results in structured_fits().items():
-        path = FOLDER / f"v{archive.VERSION}-{name}.mnp"
-        if not path.exists():
-            results.save(path)
-            found = structured_answers(name, results)
-            path.with_suffix(".json").write_text(json.dumps(found) + "\n")
+        write(name, results, structured_answers(name, results))
     for name, (results, table) in survey_fits().items():
-        path = FOLDER / f"v{archive.VERSION}-survey-{name}.mnp"
-        if not path.exists():
-            results.save(path)
-            path.with_suffix(".json").write_text(json.dumps(survey_answers(results, table)) + "\n")
+        write(f"survey-{name}", results, survey_answers(results, table))
     for name, results in later_fits().items():
-        path = FOLDER / f"v{archive.VERSION}-{name}.mnp"
-        if not path.exists():
-            results.save(path)
-            path.with_suffix(".json").write_text(json.dumps(later_answers(name, results)) + "\n")
+        write(name, results, later_answers(name, results))
