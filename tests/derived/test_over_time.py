@@ -149,3 +149,17 @@ def test_willingness_to_pay_is_of_the_last_period_in_the_formula_too(at):
     shown = ratios.summary_frame().loc[("(all)", "time"), "median"]
     assert abs(shown - truth.median()) < 0.03 * truth.std()
     assert "t = 2" in " ".join(ratios.summary().as_text().split())
+
+
+@pytest.mark.parametrize(("method", "cases"), [("ep", 300), ("exact", 9)])
+def test_a_new_alternative_has_the_coefficients_of_its_time(method, cases):
+    data = simulate.offers(cases).assign(t=lambda x: x["id"] % 3)
+    options = {"time": "t", "dynamic": "price", "drift": 0.5, "prior": 1}
+    with references.ignoring():
+        found = simulate.from_long(data, "chosen ~ price | 0", **options).fit(method, seed=0)
+    for time in (0, 6):
+        known = data[:2].assign(t=time, price=[0.0, 1.0])
+        new, pair = known.assign(mode=[known["mode"].iloc[0], "tram"]), found.predict(known)
+        truth = pair[known["mode"].iloc[1]].iloc[0]
+        assert_allclose(found.predict(new)["tram"], truth, atol=2e-3)
+        assert_allclose(found.shares(new).summary_frame().loc["tram", "mean"], truth, atol=0.01)
